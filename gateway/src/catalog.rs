@@ -233,6 +233,7 @@ mod tests {
             cors: Default::default(),
             runs: None,
             presence: None,
+            quota: None,
             limits,
         };
         Record { revision: 1, value: catalog::encode(&config), age: Default::default() }

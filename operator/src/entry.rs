@@ -63,6 +63,7 @@ pub(crate) fn resolve(
         presence: spec.presence.as_ref().map(|presence| Presence {
             topics: presence.topics.iter().filter_map(|topic| resolver.parse("presence.topics", topic)).collect(),
         }),
+        quota: None,
         limits: Limits {
             max_event_size: spec.limits.max_event_size.bytes(),
             max_subscribers: spec.limits.max_subscribers.map(Count::get),
