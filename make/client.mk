@@ -37,7 +37,7 @@ client-lint: client-build
 	cd client && npm run --silent lint
 
 client-test: build client-build $(EXAMPLES_VENV)/installed
-	tests/tools/install.sh nats debian
+	tests/tools/install.sh nats debian released
 	$(MAKE) recipes-build
 	cd client && CARGO_TARGET_DIR=$(abspath $(CARGO_TARGET_DIR)) EXAMPLES_PYTHON=$(EXAMPLES_VENV)/bin/python \
 		RECIPES_BUILD=$(RECIPES_BUILD) npm test

@@ -20,7 +20,7 @@ jobs:
       options: --privileged --init
     steps:
       - uses: actions/checkout@v5
-        # The tests build the last release from its commit.
+        # The tests build earlier releases from their commits.
         with: {fetch-depth: 0, persist-credentials: false}
       - uses: ./.github/actions/toolchains
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"

@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
 # images.sh FOLDER NAME...: writes each image as FOLDER/NAME.tar, from this machine's programs. Nothing is pulled.
 #
-#   tidegate, released    the Containerfile around this checkout's debug build, or the last release's
+#   tidegate              the Containerfile around this checkout's debug build
+#   first-release         the same around the first release's
+#   last-release          and around the last release's
 #   nats                  nats-server and BusyBox, under the name of the chart's image
 #   tools                 BusyBox, Prometheus and Jaeger
 #   pause                 what holds a pod's namespaces
@@ -59,7 +61,7 @@ for name in "${@:2}"; do
   root=$work/$name archive=docker-archive:$out/$name.tar
   case $name in
     tidegate) product tidegate "${CARGO_TARGET_DIR:-$repository/target}/debug/tidegate" ;;
-    released) product released "$(command -v tidegate-released)" ;;
+    first-release | last-release) product "$name" "$(command -v "tidegate-$name")" ;;
     nats)
       programs "$root" nats-server
       shell "$root"

@@ -28,7 +28,7 @@ unset "${!HELM_@}"
 found=$(kubectl get --ignore-not-found --output name crd/ssechannels.tidegate.dev namespace/{tidegate,shop})
 [ -z "$found" ] || fail "the tests would delete ${found//$'\n'/, }, which $CONTEXT already has: use a new cluster"
 
-images=(tidegate released nats tools)
+images=(tidegate first-release last-release nats tools)
 ./images.sh "$work" "${images[@]}"
 for image in "${images[@]}"; do
   "${load[@]}" "$work/$image.tar" >/dev/null

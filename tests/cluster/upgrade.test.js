@@ -6,24 +6,16 @@ import { eventually } from "./rig/commands.js";
 import { CHART, IMAGES, scenario } from "./rig/release.js";
 import { Traffic } from "./rig/traffic.js";
 
-const RELEASED_CHART = `${process.env.XDG_CACHE_HOME || `${homedir()}/.cache`}/tidegate/released/${CHART}`;
+const CACHE = `${process.env.XDG_CACHE_HOME || `${homedir()}/.cache`}/tidegate`;
+const upgrade = `upgrade tidegate ${CHART} --set=image.repository=${IMAGES}/tidegate`;
 
-scenario("an upgrade from the last release", "upgrade", (release) => {
-  const upgrade = `upgrade tidegate ${CHART} --set=image.repository=${IMAGES}/tidegate`;
+/** `name` is that of a release's image, and of its source in the cache. */
+function upgradeFrom(name, release) {
   const passwords = async () => (await release.get("secret/tidegate-nats")).data;
-  const readiness = async () =>
-    (await release.get("ssechannel/chat")).status.conditions?.find(({ type }) => type === "Ready");
-  /** The channel `chat` on each gateway's own address. */
-  const chats = async () =>
-    (await release.pods("gateway")).map(
-      ({ status }) => `http://${status.podIP}:8080/channels/${release.namespace}/chat`,
-    );
-  const wget = (session, url) => ["wget", "-q", "-O-", `--header=Cookie:other=1;session=${session}`, url];
-  const ask = async (session, url) => JSON.parse(await release.kubectl(["exec app --", ...wget(session, url)]));
   let traffic;
   return {
-    async "the last release's chart and image serve a channel"() {
-      await release.install([`image.repository=${IMAGES}/released`], RELEASED_CHART);
+    async "that release's chart and image serve a channel"() {
+      await release.install([`image.repository=${IMAGES}/${name}`], `${CACHE}/${name}/${CHART}`);
       await release.settled();
       traffic = await Traffic.start(release, await release.channel("orders"));
     },
@@ -36,13 +28,30 @@ scenario("an upgrade from the last release", "upgrade", (release) => {
       const before = await passwords();
       await release.helm(`${upgrade} --reset-then-reuse-values --set=nats.publisherNamespaces={shop}`);
       await release.settled();
-      for (const { spec } of await release.pods()) assert.doesNotMatch(spec.containers[0].image, /released/);
+      for (const { spec } of await release.pods()) assert.doesNotMatch(spec.containers[0].image, /-release:/);
       await traffic.check();
       await traffic.checkHistory();
       const { "publisher-shop": added, ...kept } = await passwords();
       assert.deepEqual(kept, before);
       assert.equal(atob(added).length, 32);
     },
+  };
+}
+
+scenario("an upgrade from the first release", "upgrade-first", (release) => upgradeFrom("first-release", release));
+
+scenario("an upgrade from the last release", "upgrade", (release) => {
+  const readiness = async () =>
+    (await release.get("ssechannel/chat")).status.conditions?.find(({ type }) => type === "Ready");
+  /** The channel `chat` on each gateway's own address. */
+  const chats = async () =>
+    (await release.pods("gateway")).map(
+      ({ status }) => `http://${status.podIP}:8080/channels/${release.namespace}/chat`,
+    );
+  const wget = (session, url) => ["wget", "-q", "-O-", `--header=Cookie:other=1;session=${session}`, url];
+  const ask = async (session, url) => JSON.parse(await release.kubectl(["exec app --", ...wget(session, url)]));
+  return {
+    ...upgradeFrom("last-release", release),
 
     async "a channel with a callback is closed while its namespace isn't allowed one"() {
       const spec = { access: { callback: await startApp(release) }, presence: { topics: ["room.*"] } };

@@ -8,6 +8,7 @@ mod access;
 mod callback;
 mod chart;
 mod commands;
+mod compatibility;
 mod dev;
 mod faults;
 mod gaps;

@@ -10,15 +10,15 @@ use crate::rig::{EventStream, Gateway, eventually, issuer::token, site::PATH};
 
 const ACCESS: &str = "access: {jwt: {secretRef: {name: orders, key: hmac}, topics: ['room.>', news]}}\n";
 
-fn spec() -> String {
+pub fn spec() -> String {
     format!("{ACCESS}presence: {{topics: ['room.*'], infoClaim: profile}}\n")
 }
 
-async fn enter(gateway: &Gateway, query: &str, claims: Value) -> EventStream {
+pub async fn enter(gateway: &Gateway, query: &str, claims: Value) -> EventStream {
     gateway.live(&format!("{PATH}?{query}&token={}", token(claims))).await
 }
 
-async fn join(gateway: &Gateway, subject: &str) -> EventStream {
+pub async fn join(gateway: &Gateway, subject: &str) -> EventStream {
     enter(gateway, "topic=room.1", json!({"sub": subject})).await
 }
 
@@ -36,12 +36,12 @@ async fn news(stream: &mut EventStream) -> Value {
 }
 
 /// `None` while there is no list.
-async fn listed(gateway: &Gateway, topic: &str) -> Option<Value> {
+pub async fn listed(gateway: &Gateway, topic: &str) -> Option<Value> {
     let request = gateway.get(&format!("{PATH}/presence?topic={topic}")).bearer_auth(crate::rig::TOKEN);
     request.send().await.unwrap().error_for_status().ok()?.json().await.ok()
 }
 
-async fn until_listed(gateway: &Gateway, subjects: &[&str]) {
+pub async fn until_listed(gateway: &Gateway, subjects: &[&str]) {
     let members: Vec<_> = subjects.iter().map(|subject| json!({"subject": subject})).collect();
     let wanted = json!({"count": subjects.len(), "members": members});
     eventually(&format!("the list is {wanted}"), async || listed(gateway, "room.1").await.as_ref() == Some(&wanted))

@@ -11,6 +11,7 @@ pub mod nats_cluster;
 pub mod network;
 pub mod process;
 pub mod proxy;
+pub mod released;
 pub mod seed;
 pub mod site;
 pub mod socket;
@@ -24,6 +25,7 @@ pub use self::{
     gateway::{Gateway, http},
     nats::NatsServer,
     process::{Process, free_port, repository, tidegate},
+    released::Released,
     site::{ANONYMOUS, Site, TOKEN},
     sse::{Event, EventStream},
     wait::{DEADLINE, eventually, within},

@@ -7,12 +7,12 @@ mod uploads;
 
 use crate::rig::{EventStream, Gateway, site::PATH};
 
-async fn follow(gateway: &Gateway, query: &str) -> EventStream {
+pub async fn follow(gateway: &Gateway, query: &str) -> EventStream {
     gateway.subscribe(&format!("{PATH}?{query}")).await
 }
 
 /// The data of the events that are left, with `gap` for a gap, and then the reason of the `close`.
-async fn to_the_end(stream: &mut EventStream) -> Vec<String> {
+pub async fn to_the_end(stream: &mut EventStream) -> Vec<String> {
     let mut seen = Vec::new();
     loop {
         let event = stream.next().await;
@@ -31,17 +31,17 @@ async fn to_the_end(stream: &mut EventStream) -> Vec<String> {
 }
 
 /// A reader that waits for the topic's next run.
-async fn waiting(gateway: &Gateway, topic: &str) -> EventStream {
+pub async fn waiting(gateway: &Gateway, topic: &str) -> EventStream {
     gateway.live(&format!("{PATH}?topic={topic}&run=next")).await
 }
 
-async fn cancel(gateway: &Gateway, topic: &str) {
+pub async fn cancel(gateway: &Gateway, topic: &str) {
     let request = gateway.http.delete(gateway.url(&format!("{PATH}/runs?topic={topic}")));
     assert_eq!(request.bearer_auth(crate::rig::TOKEN).send().await.unwrap().status(), 204);
 }
 
 /// Uploads a whole run of these lines.
-async fn upload(gateway: &Gateway, topic: &str, lines: &str) {
+pub async fn upload(gateway: &Gateway, topic: &str, lines: &str) {
     let answer = gateway.post(&format!("{PATH}/runs?topic={topic}")).body(lines.to_owned()).send().await.unwrap();
     assert_eq!(crate::rig::gateway::json(answer, 201).await["events"], lines.lines().count());
 }

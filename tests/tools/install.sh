@@ -20,8 +20,9 @@ KEYCLOAK=26.7.3
 KUBERNETES=1.37.2
 ACTIONLINT=1.7.12
 KIND=0.33.0
-# The last release, which tests run beside this checkout.
-RELEASED=4a03f9a
+# The releases that tests run beside this checkout.
+FIRST_RELEASE=4a03f9a
+LAST_RELEASE=cbdac2b
 
 fail() {
   echo "error: $*" >&2
@@ -72,22 +73,30 @@ node_programs() {
     github.com/containerd/containerd/v2/cmd/{containerd,containerd-shim-runc-v2,ctr}
 }
 
-# Leaves its source in the cache too, as "$cache/released", for the chart that it came with.
-released() {
-  local folder=$cache/tidegate-$RELEASED
+# release NAME COMMIT TARGET: links its binary as tidegate-NAME, and its source, for the chart and the client, as "$cache/NAME".
+release() {
+  local folder=$cache/tidegate-$2
   if [ ! -d "$folder" ]; then
-    git -C "$here" cat-file -e "$RELEASED" || fail "the commit $RELEASED is missing: run git fetch --unshallow"
+    git -C "$here" cat-file -e "$2" || fail "the commit $2 is missing: run git fetch --unshallow"
     echo "building ${folder##*/} into $cache" >&2
     rm -rf "$folder.partial"
     mkdir "$folder.partial"
-    git -C "$here/../.." archive "$RELEASED" | tar -x -C "$folder.partial"
-    (cd "$folder.partial" && CARGO_INCREMENTAL=0 CARGO_TARGET_DIR=target cargo build --locked --bin tidegate)
-    mv "$folder.partial/target/debug/tidegate" "$folder.partial/tidegate-released"
-    rm -r "$folder.partial/target"
+    # With the commit's dates on the files, Cargo would take the other release's crates for this one's.
+    git -C "$here/../.." archive "$2" | tar -x -m -C "$folder.partial"
+    (cd "$folder.partial" && CARGO_INCREMENTAL=0 CARGO_TARGET_DIR=$3 cargo build --locked --bin tidegate)
+    cp "$3/debug/tidegate" "$folder.partial/tidegate-released"
     mv "$folder.partial" "$folder"
   fi
-  ln -sfn "$folder" "$cache/released"
-  ln -sf "$folder/tidegate-released" "$cache/bin/"
+  ln -sfn "$folder" "$cache/$1"
+  ln -sf "$folder/tidegate-released" "$cache/bin/tidegate-$1"
+}
+
+# They share one build of their dependencies.
+released() {
+  local target=$cache/released-target
+  release first-release "$FIRST_RELEASE" "$target"
+  release last-release "$LAST_RELEASE" "$target"
+  rm -rf "$target"
 }
 
 oidc_provider() {

@@ -28,9 +28,9 @@ function save(name, manifest) {
 }
 
 /** Runs `tidegate dev` or `tidegate gateway` until it is ready. */
-export async function serve(args, port) {
+export async function serve(args, port, binary = BINARY) {
   const [url, admin] = [port ?? (await freePort()), await freePort()].map((port) => `http://127.0.0.1:${port}`);
-  const program = start(BINARY, [...args, "--listen", new URL(url).host, "--admin-listen", new URL(admin).host]);
+  const program = start(binary, [...args, "--listen", new URL(url).host, "--admin-listen", new URL(admin).host]);
   programs.push(program);
   await program.until(async () => (await fetch(`${admin}/readyz`)).ok);
   return { url, admin, program };
@@ -52,8 +52,8 @@ export const backend = () => (started ??= startBackend());
 export const stopBackend = () => Promise.all(programs.map((program) => program.stop()));
 
 /** A further gateway on the same NATS. */
-export async function startGateway(t, port) {
-  const gateway = await serve(["gateway", "--nats-url", (await backend()).nats, "--drain-period", "1s"], port);
+export async function startGateway(t, port, binary) {
+  const gateway = await serve(["gateway", "--nats-url", (await backend()).nats, "--drain-period", "1s"], port, binary);
   t.after(() => gateway.program.stop());
   return gateway;
 }

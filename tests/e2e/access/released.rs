@@ -1,4 +1,4 @@
-//! The last release's gateway beside ours, on a channel that uses what it doesn't know.
+//! The first release's gateway beside ours, on a channel that uses what it doesn't know.
 
 use jsonwebtoken::Algorithm::ES256;
 use rcgen::{KeyPair, PKCS_ECDSA_P521_SHA512};
@@ -6,22 +6,16 @@ use serde_json::{Value, json};
 
 use super::{hmac, live, status};
 use crate::rig::{
-    Gateway, Site, eventually,
+    Gateway, Released, Site, eventually,
     issuer::{JwksServer, Signer, token},
-    process::released,
     site::PATH,
 };
-
-async fn released_gateway(site: &Site) -> Gateway {
-    let mut command = released();
-    command.args(["gateway", "--nats-url", &site.nats.url(), "--workers=1"]);
-    Gateway::spawn(command).ready().await
-}
 
 #[tokio::test]
 async fn a_released_gateway_closes_a_channel_that_uses_anything_new_and_goes_on_publishing() {
     let site = Site::start(&hmac("")).await;
-    let (old, ann, issuer) = (released_gateway(&site).await, token(json!({})), JwksServer::start().await);
+    let old = Released::First.gateway(&site.nats).await;
+    let (ann, issuer) = (token(json!({})), JwksServer::start().await);
     let key = |pem: String| json!({"access": {"jwt": {"publicKey": pem, "audience": "orders"}}}).to_string();
     for spec in [
         hmac("audiences: [admin]"),
@@ -55,7 +49,7 @@ async fn a_released_gateway_closes_a_channel_that_uses_anything_new_and_goes_on_
 async fn an_entry_that_uses_nothing_new_is_stored_as_the_release_stores_it() {
     let fields = "issuer: us, audience: a, cookie: c, topics: ['o.{https://example.com/org}'], topicsClaim: 'https://example.com/topics'";
     let site = Site::start(&hmac(fields)).await;
-    let mut command = released();
+    let mut command = Released::First.command();
     command.arg("dev").arg(site.folder.path().join("orders.yaml"));
     let nats = crate::rig::NatsServer::start().await;
     command.args(["--nats-url", &nats.url()]);

@@ -1,7 +1,7 @@
 //! Does the kubelet's part: runs an installed pod's own command, environment and mounted files as a local process,
 //! under its service account. Only paths and addresses are changed, to a temporary folder and to loopback ports.
 
-use std::{collections::HashMap, env, fs, process::Command};
+use std::{collections::HashMap, env, fs, path::PathBuf, process::Command};
 
 use reqwest::Client;
 use serde_json::{Value, json};
@@ -10,7 +10,7 @@ use super::{
     helm::{items, selects, text},
     release::Release,
 };
-use crate::rig::{EventStream, Process, TOKEN, eventually, gateway::json, http, process::binary};
+use crate::rig::{EventStream, Process, Released, TOKEN, eventually, gateway::json, http, process::binary};
 
 pub struct Pod {
     pub name: String,
@@ -79,7 +79,8 @@ impl Pod {
         }
 
         let mut words = items(&container["command"]).map(|word| localize(text(word)));
-        let mut command = words.next().map_or_else(|| Command::new(binary()), Command::new);
+        let mut command =
+            words.next().map_or_else(|| Command::new(entrypoint(text(&container["image"]))), Command::new);
         command.args(words).args(items(&container["args"]).map(|word| localize(text(word))));
         command.env_clear().env("PATH", env::var_os("PATH").unwrap()).env("HOME", release.disk.path());
         let process = Process::start(command.env("HOSTNAME", &name).envs(&environment));
@@ -124,6 +125,11 @@ impl Pod {
         stream.expect("ready").await;
         stream
     }
+}
+
+/// An image that is named after a release has its binary, and any other has this checkout's.
+fn entrypoint(image: &str) -> PathBuf {
+    Released::ALL.into_iter().find(|release| image.starts_with(release.name())).map_or_else(binary, Released::binary)
 }
 
 /// The cluster's names for the StatefulSets' pods, each with its local address. A plain Service leads to the pod of

@@ -1,6 +1,6 @@
 //! A release named `tidegate`, in a namespace that enforces the restricted Pod Security Standard.
 
-use std::{cell::RefCell, collections::HashMap};
+use std::{cell::RefCell, collections::HashMap, path::Path};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use futures_util::future::join_all;
@@ -42,7 +42,11 @@ impl<'a> Release<'a> {
 
     /// Installs or upgrades on a cluster that others use: with no CRD, and for its own namespace alone.
     pub async fn try_share(&self, values: &str) -> Result<String, String> {
-        let (chart, only) = (chart(), format!("--set=operator.namespaces={{{}}}", self.namespace));
+        self.try_share_chart(&chart(), values).await
+    }
+
+    pub async fn try_share_chart(&self, chart: &Path, values: &str) -> Result<String, String> {
+        let only = format!("--set=operator.namespaces={{{}}}", self.namespace);
         let args = ["upgrade", "--install", "tidegate", chart.to_str().unwrap(), "--set=crds.install=false", &only];
         self.helm(&args, Some(values)).await
     }

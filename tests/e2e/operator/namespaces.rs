@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::stage::{Operator, Stage, Tenant, channel, rights, status};
-use crate::rig::{ANONYMOUS, Gateway, Process, eventually, free_port, process::released, repository};
+use crate::rig::{ANONYMOUS, Gateway, Process, Released, eventually, free_port, repository};
 
 const DELETE: &str = "access: {anonymous: true}\nretention: {deletionPolicy: Delete}";
 
@@ -127,8 +127,8 @@ async fn a_later_namespace_of_the_same_name_gets_a_retained_stream_only_when_it_
     let admin = team.cluster.kubeconfig();
     let flags = ["--namespaces", &team.namespace, "--lease-namespace", &stage.shop.namespace];
 
-    // The last release leaves no mark.
-    let mut command = released();
+    // The first release leaves no mark.
+    let mut command = Released::First.command();
     command.env("KUBECONFIG", &admin).env_remove("KUBERNETES_SERVICE_HOST").arg("operator").args(flags);
     command.args(["--nats-url", &stage.nats.url(), &format!("--admin-listen=127.0.0.1:{}", free_port())]);
     let (old, gateway) = (Process::start(&mut command), stage.gateway().await);
@@ -168,7 +168,7 @@ async fn a_later_namespace_of_the_same_name_gets_a_retained_stream_only_when_it_
 }
 
 #[tokio::test]
-async fn with_the_last_releases_rights_channels_work_but_a_marked_stream_is_not_served() {
+async fn with_the_first_releases_rights_channels_work_but_a_marked_stream_is_not_served() {
     let (stage, operator, gateway) = Stage::running().await;
     let shop = &stage.shop;
     shop.serve("marked", ANONYMOUS).await;

@@ -1,16 +1,14 @@
-//! A channel's status while a gateway of the last release is alive.
+//! A channel's status while a gateway of the first release is alive.
 
 use rustix::process::Signal;
 
 use super::stage::{Stage, channel, status};
-use crate::rig::{Gateway, process::released};
+use crate::rig::Released;
 
 #[tokio::test]
 async fn a_channel_that_uses_something_new_is_not_ready_until_the_last_old_gateway_has_gone() {
     let (stage, _operator, new) = Stage::running().await;
-    let mut command = released();
-    command.args(["gateway", "--nats-url", &stage.nats.url(), "--workers=1"]);
-    let (old, shop) = (Gateway::spawn(command).ready().await, &stage.shop);
+    let (old, shop) = (Released::First.gateway(&stage.nats).await, &stage.shop);
     let spec = |fields| format!("access: {{jwt: {{secretRef: {{name: keys, key: hmac}}, {fields}}}}}");
     shop.serve("plain", &spec("audience: a")).await;
 

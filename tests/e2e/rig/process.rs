@@ -29,12 +29,7 @@ pub fn tidegate() -> Command {
     without_our_variables(Command::new(binary()))
 }
 
-/// The last release's binary.
-pub fn released() -> Command {
-    without_our_variables(Command::new("tidegate-released"))
-}
-
-fn without_our_variables(mut command: Command) -> Command {
+pub(super) fn without_our_variables(mut command: Command) -> Command {
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TIDEGATE_") || name.starts_with("OTEL_")) {
         command.env_remove(name);
     }

@@ -7,9 +7,8 @@ use serde_json::Value;
 
 use super::{cancel, follow, to_the_end, upload, waiting};
 use crate::rig::{
-    Gateway, Site, eventually,
+    Released, Site, eventually,
     gateway::refusal,
-    process::released,
     site::{PATH, STREAM, numbers},
     upload::{RUNS, Upload},
 };
@@ -126,10 +125,8 @@ async fn a_drain_waits_for_uploads_for_their_grace_and_no_longer() {
 }
 
 #[tokio::test]
-async fn the_last_release_lets_nobody_read_a_channel_with_runs() {
+async fn the_first_release_lets_nobody_read_a_channel_with_runs() {
     let site = Site::start(RUNS).await;
-    let mut command = released();
-    command.args(["gateway", "--nats-url", &site.nats.url()]);
-    let old = Gateway::spawn(command).ready().await;
+    let old = Released::First.gateway(&site.nats).await;
     refusal(old.get(&format!("{PATH}?topic=t&run=latest")), 503).await;
 }
