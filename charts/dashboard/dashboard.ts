@@ -9,6 +9,8 @@ const POD = "pod, instance";
 const pod = (name: string, more = ""): string => `tidegate_${name}{namespace=~"$namespace"${more}}`;
 /** A metric of the chosen channels. */
 const channel = (name: string, more = ""): string => pod(name, `, channel=~"$channel"${more}`);
+/** A metric of the chosen namespaces. The label `namespace` is Prometheus's, and says where Tidegate is installed. */
+const tenant = (name: string): string => pod(name, ', channel_namespace=~"$channel_namespace"');
 const sum = (expr: string, by = ""): string => (by ? `sum by (${by}) (${expr})` : `sum(${expr})`);
 const rate = (series: string, by = ""): string => sum(`rate(${series}[$__rate_interval])`, by);
 const quantile = (q: number, buckets: string, by = "le"): string => `histogram_quantile(${q}, ${rate(buckets, by)})`;
@@ -20,6 +22,10 @@ const percentiles = (buckets: string): Record<string, string> => ({
 const streamsByGateway = sum(pod("active_connections"), POD);
 const deliveryLatency = channel("delivery_latency_seconds_bucket");
 const unansweredCallbacks = channel("callbacks_total", ', outcome=~"failed|timeout|overloaded"');
+const shareOfCapacity = `${tenant("share_used")} / ignoring (channel_namespace) group_left () ${pod("share_capacity")}`;
+const byResource = (name: string): Record<string, string> => ({
+  "{{channel_namespace}} {{resource}}": `${rate(tenant(name), "channel_namespace, resource")} > 0`,
+});
 
 const rows = {
   "Is it healthy?": [
@@ -206,6 +212,46 @@ const rows = {
     }),
     graph("Reconcile time", "Of one channel.", "s", percentiles(pod("reconcile_duration_seconds_bucket"))).span(24),
   ],
+  "Which namespace uses what?": [
+    graph(
+      "Shared resources",
+      "What a namespace holds of each, on the gateway where it holds most. The twenty largest.",
+      "percentunit",
+      {
+        "{{channel_namespace}} {{resource}}": `topk(20, max by (channel_namespace, resource) (${shareOfCapacity}) > 0)`,
+      },
+    )
+      .span(12)
+      .max(1)
+      .noValue("Nothing is held"),
+    graph("Workers' time", "1 is one thread kept busy. All gateways together, and the ten busiest.", "short", {
+      "{{channel_namespace}}": `topk(10, ${rate(tenant("worker_seconds_total"), "channel_namespace")})`,
+    }).span(12),
+    graph(
+      "Refused a share",
+      "The namespace had its share, or nothing was left.",
+      "ops",
+      byResource("share_refusals_total"),
+    )
+      .span(6)
+      .noValue("No refusals"),
+    graph("Waits for a share", "Whoever holds least goes first.", "ops", byResource("share_waits_total"))
+      .span(6)
+      .noValue("No waits"),
+    graph(
+      "Evictions",
+      "Streams that were told to reconnect, to free what they held.",
+      "ops",
+      byResource("share_evictions_total"),
+    )
+      .span(6)
+      .noValue("No evictions"),
+    graph("Refused by a quota", "By the field of the namespace's SseQuota.", "ops", {
+      "{{channel_namespace}} {{quota}}": `${rate(tenant("quota_refusals_total"), "channel_namespace, quota")} > 0`,
+    })
+      .span(6)
+      .noValue("No refusals"),
+  ],
 };
 
 function choice(label: string, series: string): dashboard.QueryVariableBuilder {
@@ -228,7 +274,10 @@ const board = new dashboard.DashboardBuilder("Tidegate")
   .tooltip(dashboard.DashboardCursorSync.Crosshair)
   .withVariable(new dashboard.DatasourceVariableBuilder("datasource").type("prometheus"))
   .withVariable(choice("namespace", "tidegate_nats_connected").description("Where Tidegate is installed"))
-  .withVariable(choice("channel", pod("active_connections")));
+  .withVariable(choice("channel", pod("active_connections")))
+  .withVariable(
+    choice("channel_namespace", pod("worker_seconds_total")).description("The namespaces that the last row shows"),
+  );
 
 let id = 0;
 for (const [question, panels] of Object.entries(rows)) {

@@ -139,11 +139,52 @@ groups:
         annotations:
           summary: Gateways turn requests away as {{ $labels.reason }}.
           description: >-
-            The detail of sse_refused in the gateways' logs names the cause. With overloaded, add gateways or raise
-            the limit that was met: memory, open files, gateway.maxConnections, or a channel's maxSubscribers or
-            maxCalls. With rate-limited, it is gateway.maxConnectRate, or a channel's limit for one client, which all
-            who are behind a proxy share unless gateway.trustedProxies names it. With unavailable, NATS, a JWKS host
-            or a channel's callback doesn't answer.
+            The detail of sse_refused in the gateways' logs names the cause, and the dashboard's last row shows whether
+            one namespace is at its share or its quota. Otherwise, with overloaded, add gateways or raise the limit
+            that was met: memory, open files, gateway.maxConnections, or a channel's maxSubscribers or maxCalls. With
+            rate-limited, it is gateway.maxConnectRate, or a channel's limit for one client, which all who are behind
+            a proxy share unless gateway.trustedProxies names it. With unavailable, NATS, a JWKS host or a channel's
+            callback doesn't answer.
+
+      # Each gateway is judged apart. Two namespaces that both want everything get 45% each, so the line is below a half.
+      # A resource with no capacity of its own is measured against what all namespaces hold. The window is shorter than
+      # the wait, so one burst passes.
+      - alert: TidegateNamespaceAtShare
+        expr: |
+          max by (namespace, channel_namespace, resource) (
+            max_over_time(tidegate_share_used{job=~".*tidegate.*"}[3m])
+              / ignoring (channel_namespace) group_left () (
+                tidegate_share_capacity{job=~".*tidegate.*"}
+                or sum without (channel_namespace) (max_over_time(tidegate_share_used{job=~".*tidegate.*"}[3m]))
+              )
+              > 0.4
+            and
+            increase(tidegate_share_refusals_total{job=~".*tidegate.*"}[3m])
+              + increase(tidegate_share_evictions_total{job=~".*tidegate.*"}[3m]) > 0
+          )
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Namespace {{ $labels.channel_namespace }} holds {{ $value | humanizePercentage }} of a gateway's
+            {{ $labels.resource }}, and is being held back.
+          description: >-
+            Its requests are refused or its streams sent away, so that there is room for other namespaces. Its
+            channels' panels on the dashboard, and sse_refused in the gateways' logs, show which channel it is and who
+            is calling. If the load is a fault or an attack, tell its team, or give the namespace an SseQuota. If it
+            is real, add gateways.
+
+      - alert: TidegateNamespaceAtQuota
+        expr: |
+          sum by (namespace, channel_namespace, quota) (increase(tidegate_quota_refusals_total{job=~".*tidegate.*"}[3m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Namespace {{ $labels.channel_namespace }} is at its quota of {{ $labels.quota }}.
+          description: >-
+            Gateways refuse what goes beyond it. `kubectl describe ssequota` in that namespace shows the limits, and
+            with no SseQuota they are the chart's operator.defaultQuota. Raise the quota, or have its team find what
+            has grown. These limits hold for each gateway apart.
 
       # Calls that were never made count on neither side: a rollout is meant to meet maxCalls. The window is shorter
       # than the wait, so a restart of the app passes.

@@ -13,7 +13,7 @@ tests:
         series: tidegate_operator_leader{namespace="events", job="tidegate-operator-admin", instance="o"}
         values: 1+0x400
     promql_expr_test:
-      - expr: &firing count by (alertname, channel, reason, cause) (ALERTS{alertstate="firing", namespace="events"})
+      - expr: &firing count by (alertname, channel, reason, cause, channel_namespace, resource, quota) (ALERTS{alertstate="firing", namespace="events"})
         eval_time: 30m
 
   - name: no gateway reports, and the operator only stands by
@@ -404,6 +404,138 @@ tests:
         eval_time: 17m
         exp_samples:
           - {labels: '{alertname="TidegateNatsDisk"}', value: 1}
+
+  - name: the namespace that fills a pool is named, and not the small one that is refused beside it
+    interval: 1m
+    input_series:
+      - *gateway
+      - *operator
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="subscribers"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="subscribers"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="subscribers"}
+        values: 0+0x9 5+5x20
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="subscribers"}
+        values: 0+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="subscribers"}
+        values: 20+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="subscribers"}
+        values: 0+0x9 1+1x20
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="subscribers"}
+        values: 0+0x30
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 13m
+      - expr: *firing
+        eval_time: 16m
+        exp_samples:
+          - {labels: '{alertname="TidegateNamespaceAtShare", channel_namespace="shop", resource="subscribers"}', value: 1}
+
+  - name: two namespaces compete for a pool, and both are named
+    interval: 1m
+    input_series:
+      - *gateway
+      - *operator
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="uploads"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 454+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="uploads"}
+        values: 454+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="uploads"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="uploads"}
+        values: 0+0x30
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="TidegateNamespaceAtShare", channel_namespace="shop", resource="uploads"}', value: 1}
+          - {labels: '{alertname="TidegateNamespaceAtShare", channel_namespace="blog", resource="uploads"}', value: 1}
+
+  - name: the largest holder of what has no capacity is evicted, and holds little between evictions
+    interval: 1m
+    input_series:
+      - *gateway
+      - *operator
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="backlog"}
+        values: 900 0 900 0 900 0 900 0 900 0 900 0 900 0 900 0
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="backlog"}
+        values: 0+0x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="backlog"}
+        values: 0+3x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="backlog"}
+        values: 100+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="backlog"}
+        values: 0+0x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", resource="backlog"}
+        values: 0+1x30
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="TidegateNamespaceAtShare", channel_namespace="shop", resource="backlog"}', value: 1}
+
+  - name: to hold much in peace is no fault, nor is one burst of refusals, nor a refusal on another gateway
+    interval: 1m
+    input_series:
+      - *gateway
+      - *operator
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="rings"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="rings"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="rings"}
+        values: 0+0x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="rings"}
+        values: 0+0x30
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="uploads"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+0x4 900+0x25
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+0x30
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="b", resource="rings"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="b", channel_namespace="shop", resource="rings"}
+        values: 10+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="b", channel_namespace="shop", resource="rings"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="b", channel_namespace="shop", resource="rings"}
+        values: 0+0x30
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 8m
+      - expr: *firing
+        eval_time: 11m
+      - expr: *firing
+        eval_time: 20m
+
+  - name: one namespace stays at its quota, and another meets its own once
+    interval: 1m
+    input_series:
+      - *gateway
+      - *operator
+      - series: tidegate_quota_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", quota="eventsPerSecond"}
+        values: 0+0x4 2+2x25
+      - series: tidegate_quota_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", quota="subscribers"}
+        values: 0+0x30
+      - series: tidegate_quota_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="blog", quota="subscribers"}
+        values: 0+0x4 900+0x25
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 8m
+      - expr: *firing
+        eval_time: 11m
+        exp_samples:
+          - {labels: '{alertname="TidegateNamespaceAtQuota", channel_namespace="shop", quota="eventsPerSecond"}', value: 1}
 
   - name: one channel stays stalled, and another is mended
     interval: 1m

@@ -20,7 +20,8 @@ fn dashboard() -> Value {
 
 /// With the variables filled in as Grafana fills them, and the rates over four of the chart's scrapes.
 fn fill(query: &str) -> String {
-    query.replace("$namespace", NAMESPACE).replace("$channel", ".*").replace("$__rate_interval", "2m")
+    let query = query.replace("$channel_namespace", ".*").replace("$channel", ".*");
+    query.replace("$namespace", NAMESPACE).replace("$__rate_interval", "2m")
 }
 
 /// A panel's first query, and its settings.

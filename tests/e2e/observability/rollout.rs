@@ -16,7 +16,7 @@ use crate::{
 const STREAMS: usize = 120;
 
 /// What `increase()` has to go by: the last sample less the first.
-fn rise(series: &str, by: usize) -> String {
+pub fn rise(series: &str, by: usize) -> String {
     format!("sum(max_over_time(tidegate_{series}[10m]) - min_over_time(tidegate_{series}[10m])) == {by}")
 }
 
