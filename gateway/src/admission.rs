@@ -4,4 +4,4 @@ pub mod access;
 pub mod drain;
 pub mod headroom;
 pub mod limits;
-pub mod request_memory;
+pub mod quota;

@@ -4,7 +4,7 @@ pub mod channel;
 pub mod reporter;
 
 use std::{
-    collections::{BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -27,8 +27,9 @@ use crate::{
     admission::{
         access::KeySets,
         limits::{Capacity, Seats},
+        quota::NamespaceQuota,
     },
-    catalog::channel::{Channel, Terms},
+    catalog::channel::{Channel, Tenant, Terms},
     metrics::ChannelMetrics,
     protocol::{
         control_event::{Ending, Reconnect},
@@ -49,6 +50,8 @@ pub struct Catalog {
 struct Listing {
     /// By `namespace/name`.
     channels: HashMap<String, Arc<Channel>>,
+    /// The namespaces of those.
+    tenants: BTreeMap<String, Arc<Tenant>>,
     /// What the bucket holds now. After it was lost, channels that aren't back in it yet are still served.
     listed: HashSet<ChannelId>,
     unreadable: BTreeSet<ChannelId>,
@@ -79,6 +82,10 @@ impl Catalog {
 
     pub fn channels(&self) -> Vec<Arc<Channel>> {
         self.listing.read().channels.values().cloned().collect()
+    }
+
+    pub fn quotas(&self) -> Vec<Arc<NamespaceQuota>> {
+        self.listing.read().tenants.values().map(|tenant| tenant.quota.clone()).collect()
     }
 
     pub fn changes(&self) -> watch::Receiver<()> {
@@ -172,8 +179,17 @@ impl Catalog {
         }
         debug!(channel = name, "serving a channel's new configuration");
         let terms = Terms::new(config, before.as_ref().map(|(_, terms)| &**terms), &self.key_sets);
+        let account =
+            before.as_ref().map_or_else(|| self.capacity.shares.open(id.namespace()), |(old, _)| old.account.clone());
+        let tenant = listing.tenants.entry(id.namespace().to_owned()).or_insert_with(|| {
+            Arc::new(Tenant {
+                quota: Arc::new(NamespaceQuota::new(&account.namespace)),
+                connect_rate: Default::default(),
+            })
+        });
+        tenant.quota.set(terms.config.quota.unwrap_or_default());
         let (seats, metrics) = match before {
-            None => (Seats::new(&self.capacity), Arc::new(ChannelMetrics::new(&name))),
+            None => (Seats::new(&self.capacity, &account, &tenant.quota), Arc::new(ChannelMetrics::new(&name))),
             Some((channel, old)) => {
                 if (&old.config.stream, &old.config.subject_prefix)
                     == (&terms.config.stream, &terms.config.subject_prefix)
@@ -185,7 +201,8 @@ impl Catalog {
                 (channel.seats.clone(), channel.metrics.clone())
             }
         };
-        let channel = Channel { id, terms: Arc::new(terms).into(), feed: Default::default(), seats, metrics };
+        let (terms, tenant) = (Arc::new(terms).into(), tenant.clone());
+        let channel = Channel { id, terms, feed: Default::default(), seats, metrics, account, tenant };
         listing.channels.insert(name, Arc::new(channel));
     }
 }
@@ -197,6 +214,9 @@ impl Listing {
         if let Some(channel) = self.channels.remove(&id.to_string()) {
             info!(channel = %id, "a channel is gone");
             channel.retire(Ending::ChannelDeleted);
+            if channel.account.close() == 0 {
+                self.tenants.remove(id.namespace());
+            }
         }
     }
 }

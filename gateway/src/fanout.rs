@@ -36,6 +36,7 @@ use crate::{
     catalog::channel::Channel,
     feed::Feed,
     process::{clock, panic::abort_on_panic},
+    shares::Standing,
     state::GatewayState,
 };
 
@@ -54,7 +55,9 @@ impl Fanout {
         let mut audiences = self.0.borrow_mut();
         let audience = audiences.entry(Arc::as_ptr(feed)).or_insert_with(|| {
             let audience = Rc::new(RefCell::new(Audience::new(state, channel, feed)));
-            spawn_local(abort_on_panic(self.clone().serve(feed.clone(), audience.clone())));
+            let (account, serve) =
+                (channel.account.clone(), Box::pin(self.clone().serve(feed.clone(), audience.clone())));
+            spawn_local(abort_on_panic(async move { account.scheduled(Standing::Known, serve).await }));
             audience
         });
         audience.borrow_mut().admit(newcomer);

@@ -18,6 +18,7 @@ mod waiters;
 mod watchdog;
 
 use std::{
+    pin::pin,
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
@@ -58,6 +59,7 @@ use crate::{
         position::{Gap, Position},
         subscription::Subscription,
     },
+    shares::{Account, Standing},
 };
 
 /// A feed outlives its last subscriber by between one and two of these.
@@ -72,6 +74,7 @@ pub struct Feed {
     stream: String,
     subject_prefix: String,
     metrics: Arc<ChannelMetrics>,
+    account: Arc<Account>,
     memory: Arc<Memory>,
     ring: Arc<RwLock<Ring>>,
     advanced: watch::Sender<()>,
@@ -147,23 +150,33 @@ impl Slot {
                 }
             }
         };
-        tokio::select! {
-            biased;
-            () = pump::run(&feed) => {}
-            () = watchdog::run(&feed) => {}
-            () = runs::reap(&feed) => {}
-            () = abandoned => {}
-        }
+        let work = async {
+            tokio::select! {
+                biased;
+                () = pump::run(&feed) => {}
+                () = watchdog::run(&feed) => {}
+                () = runs::reap(&feed) => {}
+                () = abandoned => {}
+            }
+        };
+        feed.account.scheduled(Standing::Known, pin!(work)).await;
     }
 }
 
 impl Feed {
-    pub fn new(nats: &Nats, config: &ChannelConfig, metrics: &Arc<ChannelMetrics>, memory: &Arc<Memory>) -> Self {
+    pub fn new(
+        nats: &Nats,
+        config: &ChannelConfig,
+        metrics: &Arc<ChannelMetrics>,
+        account: &Arc<Account>,
+        memory: &Arc<Memory>,
+    ) -> Self {
         Self {
             nats: nats.clone(),
             stream: config.stream.clone(),
             subject_prefix: config.subject_prefix.clone(),
             metrics: metrics.clone(),
+            account: account.clone(),
             ring: memory.new_ring(),
             memory: memory.clone(),
             advanced: watch::Sender::new(()),

@@ -1,6 +1,7 @@
 //! The routes. Paths are split by hand, since there are few and none may redirect.
 
 mod admin;
+mod answer;
 pub mod batch;
 pub mod body;
 pub mod caller;
@@ -18,7 +19,12 @@ mod runs;
 pub mod subscribe;
 mod unread;
 
-use std::{rc::Rc, sync::Arc};
+use std::{
+    cell::{OnceCell, RefCell},
+    pin::pin,
+    rc::Rc,
+    sync::Arc,
+};
 
 use actix_web::{
     HttpRequest, HttpResponse,
@@ -34,6 +40,7 @@ use crate::{
     catalog::channel::{Channel, Terms},
     fanout::Fanout,
     protocol::refusal::{Kind, Refusal},
+    shares::{self, Held, Standing},
     state::GatewayState,
 };
 
@@ -50,6 +57,10 @@ struct Call<'a> {
     request: &'a HttpRequest,
     channel: Arc<Channel>,
     terms: Arc<Terms>,
+    /// Whether it has a publish token of `terms`.
+    is_publisher: OnceCell<bool>,
+    /// What a stranger's request counts for.
+    head: RefCell<Option<Held>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -130,8 +141,9 @@ impl Routes {
                 return refuse::response(request, &refusal, None, is_stream);
             }
         };
-        let call = Call { routes: self, request, terms: channel.terms.load_full(), channel };
-        match call.dispatch(resource, is_stream, payload).await {
+        let (is_publisher, head) = Default::default();
+        let call = Call { routes: self, request, terms: channel.terms.load_full(), channel, is_publisher, head };
+        match call.in_turn(resource, is_stream, payload).await {
             Ok(mut response) => {
                 cors::allow(request, &call.terms.config.cors, response.headers_mut());
                 if request.method() == Method::GET {
@@ -148,6 +160,25 @@ impl Routes {
 }
 
 impl Call<'_> {
+    /// Handles the request in its namespace's share of the worker. A caller counts as a stranger until it is admitted.
+    async fn in_turn(
+        &self,
+        resource: Resource,
+        is_stream: bool,
+        payload: &mut Payload,
+    ) -> Result<HttpResponse, Refusal> {
+        let account = &self.channel.account;
+        let writes = !is_stream && matches!(*self.request.method(), Method::POST | Method::DELETE);
+        let standing =
+            if writes && (self.has_publish_token() || resource == Resource::Revocations && self.has_revoke_token()) {
+                Standing::Known
+            } else {
+                self.head.replace(Some(account.take(shares::Resource::Heads, caller::weight(self.request))?));
+                Standing::Stranger
+            };
+        account.scheduled(standing, pin!(self.dispatch(resource, is_stream, payload))).await
+    }
+
     /// The rarer handlers are boxed, so that a publish doesn't carry their futures' size.
     async fn dispatch(
         &self,

@@ -20,6 +20,7 @@ mod presence;
 mod process;
 mod protocol;
 mod server;
+mod shares;
 mod state;
 
 #[cfg(not(fuzzing))]

@@ -18,17 +18,13 @@ use tracing::{info, warn};
 pub use self::options::{Mode, Options};
 use self::{transport::Certificate, workers::Workers};
 use crate::{
-    admission::{
-        access::Revocations,
-        headroom,
-        limits::{Capacity, GatewayRate},
-        request_memory::RequestMemory,
-    },
+    admission::{access::Revocations, headroom, limits::Capacity},
     catalog::{Catalog, reporter::Reporter},
     feed::Memory,
     metrics::{REFUSALS, Scrapers, Tally},
     presence::Presence,
     process::{descriptors::Descriptors, memory::Meter, panic::abort_on_panic},
+    shares::Resource,
     state::GatewayState,
 };
 
@@ -135,7 +131,14 @@ impl Gateway {
         if ring_memory < self.options.ring_memory as usize {
             warn!(ring_memory, "--ring-memory is half of the memory limit or more, so it is cut to an eighth of it");
         }
-        let headroom = self.capacity.headroom.clone();
+        let shares = self.capacity.shares.clone();
+        for (resource, capacity) in [
+            (Resource::Connects, self.options.max_connect_rate.map_or(usize::MAX, |rate| rate.get() as usize)),
+            (Resource::Sockets, self.descriptors.for_public),
+            (Resource::Threads, self.workers + 1),
+        ] {
+            shares.set_capacity(resource, capacity);
+        }
         let state = Arc::new(GatewayState {
             catalog: self.catalog,
             reporter: Reporter::new(&nats),
@@ -145,10 +148,9 @@ impl Gateway {
             memory: Arc::new(Memory::new(ring_memory).within(usage.map_or(usize::MAX, |usage| usage.limit))),
             capacity: self.capacity,
             descriptors: self.descriptors,
-            connect_rate: self.options.max_connect_rate.map(GatewayRate::new),
-            request_bodies: RequestMemory::new("request bodies", &headroom),
-            poll_answers: RequestMemory::new("poll answers", &headroom),
-            uploads: RequestMemory::new("uploads", &headroom),
+            nobody: shares.unlisted(""),
+            shares,
+            has_connect_rate: self.options.max_connect_rate.is_some(),
             trusted_proxies: self.options.trusted_proxies,
             stray_refusals: Tally::new(&REFUSALS),
             scrapers: Scrapers::default(),
@@ -172,7 +174,7 @@ impl Gateway {
         state.drain.closing.cancel();
         public.abort();
         let grace = uploads_over.saturating_duration_since(Instant::now());
-        until_none("uploads", grace, || usize::from(state.uploads.is_in_use())).await;
+        until_none("uploads", grace, || usize::from(state.shares.used(Resource::Uploads) > 0)).await;
         state.drain.uploads_over.cancel();
         until_none("publishes", LAST_REQUESTS, || state.drain.requests()).await;
         upkeep.abort();

@@ -10,8 +10,7 @@ use crate::{
         access::Revocations,
         drain::Drain,
         headroom::{self, Load},
-        limits::{Capacity, GatewayRate},
-        request_memory::RequestMemory,
+        limits::Capacity,
     },
     catalog::{Catalog, channel::Channel, reporter::Reporter},
     feed::{Feed, Memory},
@@ -21,6 +20,7 @@ use crate::{
         descriptors::{Counted, Descriptors},
         memory::Meter,
     },
+    shares::{Account, Shares},
 };
 
 const TIDY: Duration = Duration::from_secs(5);
@@ -35,10 +35,10 @@ pub struct GatewayState {
     pub memory: Arc<Memory>,
     pub capacity: Arc<Capacity>,
     pub descriptors: Descriptors,
-    pub connect_rate: Option<GatewayRate>,
-    pub request_bodies: RequestMemory,
-    pub poll_answers: RequestMemory,
-    pub uploads: RequestMemory,
+    pub shares: Arc<Shares>,
+    /// For connections and requests that have named no channel that we have.
+    pub nobody: Arc<Account>,
+    pub has_connect_rate: bool,
     pub trusted_proxies: Vec<IpNet>,
     /// Of requests that named no channel that we have.
     pub stray_refusals: Tally,
@@ -60,9 +60,8 @@ impl GatewayState {
     }
 
     pub fn feed(&self, channel: &Channel) -> Arc<Feed> {
-        channel
-            .feed
-            .get_or_start(|| Feed::new(&self.nats, &channel.terms.load().config, &channel.metrics, &self.memory))
+        let Channel { terms, metrics, account, .. } = channel;
+        channel.feed.get_or_start(|| Feed::new(&self.nats, &terms.load().config, metrics, account, &self.memory))
     }
 
     /// On a thread of its own, since a reading matters most when the workers are busiest.
@@ -89,6 +88,7 @@ impl GatewayState {
         let tidy = async {
             loop {
                 tokio::time::sleep(TIDY).await;
+                self.shares.tidy();
                 self.memory.tidy();
                 self.revocations.tidy();
                 for channel in self.catalog.channels() {

@@ -13,6 +13,7 @@ mod dev;
 mod faults;
 mod gaps;
 mod hosted;
+mod isolation;
 mod layers;
 mod leaf;
 mod logins;

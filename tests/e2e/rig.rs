@@ -17,6 +17,7 @@ pub mod site;
 pub mod socket;
 pub mod source;
 pub mod sse;
+pub mod tenants;
 pub mod upload;
 pub mod wait;
 

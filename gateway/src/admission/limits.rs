@@ -7,18 +7,18 @@ use std::{
     hash::{BuildHasher, RandomState},
     net::IpAddr,
     num::NonZeroU64,
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::{Arc, LazyLock},
 };
 
 use parking_lot::Mutex;
 use tidegate_core::channel::Limits;
 
-pub use self::rate::{ClientRate, GatewayRate};
-use super::headroom::Headroom;
-use crate::protocol::{control_event::Reconnect, refusal::Refusal};
+pub use self::rate::{ClientRate, ConnectRate};
+use super::{headroom::Headroom, quota::NamespaceQuota};
+use crate::{
+    protocol::{control_event::Reconnect, refusal::Refusal},
+    shares::{Account, Resource, Shares},
+};
 
 /// A token's subject or else an address, hashed with a key of this process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,14 +34,15 @@ impl Client {
 /// The gateway's streams and polls, against `--max-connections` and its memory.
 pub struct Capacity {
     pub limit: usize,
-    pub headroom: Arc<Headroom>,
-    taken: AtomicUsize,
+    pub headroom: Headroom,
+    pub shares: Arc<Shares>,
 }
 
 /// A channel's streams and polls on this gateway.
 pub struct Seats {
     capacity: Arc<Capacity>,
-    taken: AtomicUsize,
+    account: Arc<Account>,
+    quota: Arc<NamespaceQuota>,
     by_client: Mutex<HashMap<Client, u32>>,
 }
 
@@ -53,34 +54,39 @@ pub struct Seat {
 
 impl Capacity {
     pub fn new(limit: usize) -> Self {
-        Self { limit, headroom: Arc::default(), taken: AtomicUsize::new(0) }
+        let shares = Shares::new();
+        shares.set_capacity(Resource::Seats, limit);
+        Self { limit, headroom: Headroom::new(&shares), shares }
     }
 
     pub fn taken(&self) -> usize {
-        self.taken.load(Ordering::Relaxed)
+        self.shares.used(Resource::Seats)
     }
 }
 
 impl Seats {
-    pub fn new(capacity: &Arc<Capacity>) -> Arc<Self> {
-        Arc::new(Self { capacity: capacity.clone(), taken: AtomicUsize::new(0), by_client: Mutex::default() })
+    pub fn new(capacity: &Arc<Capacity>, account: &Arc<Account>, quota: &Arc<NamespaceQuota>) -> Arc<Self> {
+        let (capacity, account, quota) = (capacity.clone(), account.clone(), quota.clone());
+        Arc::new(Self { capacity, account, quota, by_client: Mutex::default() })
+    }
+
+    /// Whether the limits that the channel's own team and its quota have set allow `more`.
+    fn check_own_limits(&self, limits: &Limits, more: usize) -> Result<(), Refusal> {
+        self.quota.check_subscribers(more)?;
+        let wanted = self.account.used(Resource::Seats) + more;
+        let Some(limit) = limits.max_subscribers.filter(|limit| wanted > *limit as usize) else { return Ok(()) };
+        Err(Reconnect::Overloaded
+            .because(format_args!("the channel is at its maxSubscribers of {limit} on this gateway")))
     }
 
     pub fn take(self: &Arc<Self>, limits: &Limits, client: Client) -> Result<Seat, Refusal> {
-        let on_gateway = self.capacity.taken.fetch_add(1, Ordering::Relaxed);
-        let on_channel = self.taken.fetch_add(1, Ordering::Relaxed);
+        // First, so that nobody is evicted for a stream that would be refused anyway.
+        self.check_own_limits(limits, 1)?;
+        self.account.take(Resource::Seats, 1).inspect_err(|_| self.account.claim(Resource::Seats))?.detach();
         let mut seat = Seat { seats: self.clone(), client: None };
-        if on_gateway >= self.capacity.limit {
-            let limit = self.capacity.limit;
-            return Err(
-                Reconnect::Overloaded.because(format_args!("this gateway is at its --max-connections of {limit}"))
-            );
-        }
-        self.capacity.headroom.check_seat(on_gateway)?;
-        if let Some(limit) = limits.max_subscribers.filter(|limit| on_channel >= *limit as usize) {
-            let detail = format_args!("the channel is at its maxSubscribers of {limit} on this gateway");
-            return Err(Reconnect::Overloaded.because(detail));
-        }
+        // Again, since another worker may have done the same meanwhile.
+        self.check_own_limits(limits, 0)?;
+        self.capacity.headroom.check_burst(self.capacity.taken())?;
         if let Some(limit) = limits.max_streams_per_client {
             let mut by_client = self.by_client.lock();
             let streams = by_client.entry(client).or_default();
@@ -97,8 +103,7 @@ impl Seats {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.seats.capacity.taken.fetch_sub(1, Ordering::Relaxed);
-        self.seats.taken.fetch_sub(1, Ordering::Relaxed);
+        self.seats.account.give_back(Resource::Seats, 1);
         if let Some(client) = self.client
             && let Entry::Occupied(mut streams) = self.seats.by_client.lock().entry(client)
         {
@@ -119,7 +124,10 @@ mod tests {
     #[test]
     fn each_limit_refuses_by_name_and_a_refusal_holds_no_seat() {
         let capacity = Arc::new(Capacity::new(3));
-        let (orders, prices) = (Seats::new(&capacity), Seats::new(&capacity));
+        let [orders, prices] = [(); 2].map(|()| {
+            let account = capacity.shares.open("shop");
+            Seats::new(&capacity, &account, &Arc::new(NamespaceQuota::new(&account.namespace)))
+        });
         let limits = Limits {
             max_event_size: 1,
             max_subscribers: Some(2),

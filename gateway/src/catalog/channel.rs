@@ -8,11 +8,13 @@ use tidegate_core::{channel::ChannelConfig, names::ChannelId, nats::Room};
 use crate::{
     admission::{
         access::{Gate, KeySets},
-        limits::{ClientRate, Seats},
+        limits::{ClientRate, ConnectRate, Seats},
+        quota::NamespaceQuota,
     },
     feed::Slot,
     metrics::ChannelMetrics,
     protocol::control_event::Ending,
+    shares::Account,
 };
 
 pub struct Channel {
@@ -21,6 +23,14 @@ pub struct Channel {
     pub feed: Slot,
     pub seats: Arc<Seats>,
     pub metrics: Arc<ChannelMetrics>,
+    pub account: Arc<Account>,
+    pub tenant: Arc<Tenant>,
+}
+
+/// The limits that a namespace's channels have in common.
+pub struct Tenant {
+    pub quota: Arc<NamespaceQuota>,
+    pub connect_rate: ConnectRate,
 }
 
 /// One version of a channel's configuration, made ready for use.

@@ -4,6 +4,7 @@ use std::io::Read;
 
 use actix_web::http::header::{self, HeaderValue};
 use flate2::read::GzEncoder;
+use futures_util::FutureExt;
 use serde_json::Value;
 
 use super::{accepted, first_line};
@@ -15,6 +16,7 @@ use crate::{
     protocol::{
         event::{CONTROL_NAMES, Event},
         position::Position,
+        refusal::Refusal,
     },
 };
 
@@ -49,20 +51,24 @@ pub fn batch(input: &[u8]) -> bool {
     true
 }
 
+fn undo(compression: Compression, body: &[u8], limit: usize) -> Result<Option<Vec<u8>>, Refusal> {
+    compression.undo(body, limit, |_| Ok(())).now_or_never().expect("nothing to wait for outside a runtime")
+}
+
 /// A `Content-Encoding`, and then a body.
 pub fn compressed(input: &[u8]) -> bool {
     let (coding, body) = first_line(input);
     let Ok(coding) = HeaderValue::from_bytes(coding) else { return false };
     let headers = [(header::CONTENT_ENCODING, coding)].into_iter().collect();
     let Some(Some(compression)) = accepted(Compression::of(&headers)) else { return false };
-    let Some(Some(plain)) = accepted(compression.undo(body, LIMIT)) else { return false };
+    let Some(Some(plain)) = accepted(undo(compression, body, LIMIT)) else { return false };
     assert!(plain.len() <= LIMIT);
     // Whatever fits can be sent again, and no part of it passes for the whole.
     let mut again = Vec::new();
     GzEncoder::new(&plain[..], flate2::Compression::none()).read_to_end(&mut again).expect("gzip");
     assert!(again.len() <= Compression::most_bytes_for(plain.len()));
-    assert_eq!(accepted(Compression::Gzip.undo(&again, plain.len())), Some(Some(plain)));
-    assert!(matches!(compression, Compression::Gzip) || compression.undo(&body[..body.len() - 1], LIMIT).is_err());
+    assert_eq!(accepted(undo(Compression::Gzip, &again, plain.len())), Some(Some(plain)));
+    assert!(matches!(compression, Compression::Gzip) || undo(compression, &body[..body.len() - 1], LIMIT).is_err());
     true
 }
 

@@ -3,6 +3,7 @@
 mod console;
 mod metrics;
 mod openapi;
+mod shares;
 
 use std::sync::Arc;
 

@@ -10,13 +10,14 @@ use serde::{
 use serde_json::value::RawValue;
 use tidegate_core::{text::quoted, topic::Topic};
 
-use crate::protocol::{
-    event::CONTROL_NAMES,
-    refusal::{Kind, Refusal},
-    subscription::{check_label, check_name},
+use crate::{
+    admission::quota::BATCH_EVENTS,
+    protocol::{
+        event::CONTROL_NAMES,
+        refusal::{Kind, Refusal},
+        subscription::{check_label, check_name},
+    },
 };
-
-const MOST_EVENTS: usize = 1000;
 
 /// An event that may be stored.
 #[derive(Debug, PartialEq)]
@@ -69,8 +70,8 @@ pub fn parse(text: &[u8], max_event_size: u64) -> Result<Vec<Publication>, Refus
         Some(b'[') => json.deserialize_seq(Entries(&mut entries)).and_then(|()| json.end()),
         Some(_) => json.into_iter().try_for_each(|entry| Entries(&mut entries).push(entry?)),
     };
-    if entries.len() > MOST_EVENTS {
-        return Err(Kind::TooLarge.because(format_args!("the batch has more than the limit of {MOST_EVENTS} events")));
+    if entries.len() > BATCH_EVENTS {
+        return Err(Kind::TooLarge.because(format_args!("the batch has more than the limit of {BATCH_EVENTS} events")));
     }
     read.map_err(|error| {
         in_entry(entries.len(), Kind::BadRequest.because(format_args!("this is not valid JSON: {error}")))
@@ -113,7 +114,7 @@ struct Entries<'a, 'de>(&'a mut Vec<&'de RawValue>);
 impl<'de> Entries<'_, 'de> {
     fn push<E: de::Error>(&mut self, entry: &'de RawValue) -> Result<(), E> {
         self.0.push(entry);
-        if self.0.len() > MOST_EVENTS { Err(E::custom("too many")) } else { Ok(()) }
+        if self.0.len() > BATCH_EVENTS { Err(E::custom("too many")) } else { Ok(()) }
     }
 }
 

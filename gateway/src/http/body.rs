@@ -12,9 +12,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 use self::encoding::Compression;
 use super::{Call, caller};
 use crate::{
-    admission::request_memory::Share,
     link::PATIENCE,
     protocol::refusal::{Kind, Refusal},
+    shares::{Held, Resource, pace},
 };
 
 /// Less than this doesn't count as progress, or a byte now and then would hold a connection for days.
@@ -25,13 +25,14 @@ pub type Payload = Peekable<web::Payload>;
 pub struct Body {
     /// UTF-8, with no byte-order mark.
     pub text: Bytes,
-    _share: Share,
+    _held: Held,
 }
 
 impl Call<'_> {
     pub(super) async fn body(
         &self,
         payload: &mut Payload,
+        resource: Resource,
         limit: usize,
         too_large: impl Fn() -> Refusal,
     ) -> Result<Body, Refusal> {
@@ -40,7 +41,8 @@ impl Call<'_> {
         if declared_length(self.request).is_some_and(|length| length > most) {
             return Err(too_large());
         }
-        let (mut bytes, mut share, mut mark) = (Vec::new(), Share::default(), None);
+        let account = &self.channel.account;
+        let (mut bytes, mut held, mut mark) = (Vec::new(), account.hold(resource, 0), None);
         loop {
             // Most bodies have come with their head, and need no timer.
             let piece = match payload.next().now_or_never() {
@@ -55,17 +57,22 @@ impl Call<'_> {
             if bytes.len() + piece.len() > most {
                 return Err(too_large());
             }
-            self.state().request_bodies.grow(&mut share, piece.len())?;
+            if !bytes.is_empty() {
+                pace().await;
+            }
+            held.grow(piece.len())?;
             bytes.extend_from_slice(&piece);
             mark.take_if(|(_, length)| bytes.len() >= *length + PROGRESS);
         }
         if let Some(compression) = compression {
-            bytes = compression.undo(&bytes, limit)?.ok_or_else(too_large)?;
-            share = Share::default();
-            self.state().request_bodies.grow(&mut share, bytes.len())?;
+            bytes = Box::pin(compression.undo(&bytes, limit, |more| held.grow(more))).await?.ok_or_else(too_large)?;
+            held.resize(bytes.len());
         }
-        let text = encoding::text(bytes.into(), caller::header(self.request, header::CONTENT_TYPE))?;
-        Ok(Body { text, _share: share })
+        let (length, content_type) = (bytes.len(), self.request.headers().get(header::CONTENT_TYPE).cloned());
+        let decode = move || {
+            encoding::text(bytes.into(), content_type.as_ref().and_then(|value| str::from_utf8(value.as_bytes()).ok()))
+        };
+        Ok(Body { text: account.offload_if_large(length, decode).await?, _held: held })
     }
 }
 

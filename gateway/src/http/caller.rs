@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use actix_web::{
     HttpMessage, HttpRequest,
+    dev::RequestHead,
     http::header::{self, AsHeaderName},
 };
 use ipnet::IpNet;
@@ -22,6 +23,19 @@ use crate::{
 /// Marks a connection, or a request on it, that came over TLS.
 #[derive(Clone, Copy)]
 pub struct Secure;
+
+/// What a request counts for while it waits: its head, and about this much for its task.
+const REQUEST_OVERHEAD: usize = 2048;
+
+pub fn weight(request: &HttpRequest) -> usize {
+    head_size(request.head()) + REQUEST_OVERHEAD
+}
+
+/// As RFC 9113 counts it, with 32 bytes for each field.
+pub fn head_size(head: &RequestHead) -> usize {
+    let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
+    fields.sum::<usize>() + head.uri.path_and_query().map_or(0, |target| target.as_str().len())
+}
 
 /// `None` also for a value that isn't UTF-8.
 pub fn header(request: &HttpRequest, name: impl AsHeaderName) -> Option<&str> {

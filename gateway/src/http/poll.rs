@@ -11,13 +11,9 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{
-    Call,
-    reader::{json_answer, no_run},
-    record,
-};
+use super::{Call, answer::json_answer, reader::no_run, record};
 use crate::{
-    admission::{access::Pass, request_memory::Share},
+    admission::access::Pass,
     catalog::channel::Terms,
     feed::{
         Feed,
@@ -30,6 +26,7 @@ use crate::{
         refusal::Refusal,
         subscription::Subscription,
     },
+    shares::{Held, Resource},
 };
 
 /// An answer stops growing at this size, whatever its `limit`.
@@ -51,7 +48,7 @@ struct Harvest {
     cursor: Cursor,
     gap: Option<Gap>,
     events: Vec<Arc<Event>>,
-    share: Share,
+    held: Held,
 }
 
 impl Call<'_> {
@@ -59,21 +56,21 @@ impl Call<'_> {
         let mut span = self.span("poll");
         let harvest = self.wait_for_events(&span).await;
         let harvest = harvest.inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
-        let Some(mut harvest) = harvest else { return Ok(no_run()) };
-        span.set("tidegate.events", || harvest.events.len() as i64);
-        let events = harvest.events.iter().map(|event| event.describe_with_id());
-        let answer = Answer {
-            events: events.collect(),
-            last_event_id: harvest.cursor.id(),
-            end: harvest.cursor.outcome().map(|outcome| json!({ "reason": outcome.reason() })),
-            gap: harvest.gap.map(|gap| json!({ "reason": gap.reason() })),
+        let Some(Harvest { cursor, gap, events, held }) = harvest else { return Ok(no_run()) };
+        let (count, metrics) = (events.len(), &self.channel.metrics);
+        span.set("tidegate.events", || count as i64);
+        let (last_event_id, end) = (cursor.id(), cursor.outcome().map(|outcome| json!({ "reason": outcome.reason() })));
+        let encode = move || {
+            let events = events.iter().map(|event| event.describe_with_id()).collect();
+            let gap = gap.map(|gap| json!({ "reason": gap.reason() }));
+            serde_json::to_vec(&Answer { events, last_event_id, gap, end }).unwrap_or_default()
         };
-        let body = serde_json::to_vec(&answer).unwrap_or_default();
-        let metrics = &self.channel.metrics;
-        metrics.deliveries.inc_by(harvest.events.len() as u64);
+        // An event weighs about twice its bytes.
+        let body = self.channel.account.offload_if_large(held.amount() / 2, encode).await;
+        metrics.deliveries.inc_by(count as u64);
         metrics.sent_bytes.inc_by(body.len() as u64);
-        harvest.gap.iter().for_each(|gap| record::gap(self.state(), self.request, metrics, *gap));
-        Ok(json_answer(body, std::mem::take(&mut harvest.share)))
+        gap.iter().for_each(|gap| record::gap(self.state(), self.request, metrics, *gap));
+        Ok(json_answer(body, held))
     }
 
     async fn wait_for_events(&self, span: &Span) -> Result<Option<Harvest>, Refusal> {
@@ -82,15 +79,20 @@ impl Call<'_> {
         let id = self.last_event_id()?;
         self.refuse_while_draining()?;
         let admission = self.admit(&self.terms, &asked.topics, Some(span)).await?;
-        let _seat = self.channel.seats.take(&self.terms.config.limits, self.client(&admission))?;
+        let _seat = self.take_seat(self.client(&admission))?;
         let pass = admission.pass.as_deref();
         let subscription = Subscription { topics: admission.topics, comments: false, ..asked.clone() };
         let feed = state.feed(&self.channel);
         let Some((cursor, gap)) = Cursor::open(&feed, &subscription, id.as_deref()).await? else { return Ok(None) };
-        let mut harvest = Harvest { cursor, gap, events: Vec::new(), share: Share::default() };
+        let empty =
+            |cursor| Harvest { cursor, gap, events: Vec::new(), held: self.channel.account.hold(Resource::Answers, 0) };
+        let mut harvest = empty(cursor);
         loop {
             let start = harvest.cursor.clone();
             self.gather(&mut harvest, &feed, &subscription, limit).await?;
+            if !harvest.events.is_empty() {
+                self.room_to_write().await;
+            }
             let is_over = !harvest.events.is_empty()
                 || harvest.gap.is_some()
                 || harvest.cursor.outcome().is_some()
@@ -101,7 +103,7 @@ impl Call<'_> {
             if is_over || terms.retired.is_some() || state.drain.has_begun() {
                 // The token may have expired, or the rules changed, since the poll began.
                 if self.has_other_topics(&terms, pass, &asked, &subscription, span).await? {
-                    harvest = Harvest { cursor: start, gap, events: Vec::new(), share: Share::default() };
+                    harvest = empty(start);
                 }
                 return Ok(Some(harvest));
             }
@@ -158,9 +160,7 @@ impl Call<'_> {
                 Step::Gap(_) if !harvest.events.is_empty() => break,
                 Step::Gap(gap) => harvest.gap = harvest.gap.or(Some(gap)),
                 Step::Events(events) => {
-                    self.state()
-                        .poll_answers
-                        .grow(&mut harvest.share, events.iter().map(|event| event.weight).sum())?;
+                    harvest.held.grow(events.iter().map(|event| event.weight).sum())?;
                     bytes += events.iter().map(|event| event.frame(subscription.envelope).len()).sum::<usize>();
                     harvest.events.extend(events);
                 }

@@ -2,15 +2,16 @@
 
 use actix_web::HttpResponse;
 
-use super::{Call, reader::json_answer};
+use super::{Call, answer::json_answer};
 use crate::{
-    admission::{access::Pass, request_memory::Share},
+    admission::access::Pass,
     presence::MOST_SUBJECT_BYTES,
     process::trace::Span,
     protocol::{
         refusal::{Kind, Refusal},
         subscription::{Subscription, no_room},
     },
+    shares::Resource,
 };
 
 impl Call<'_> {
@@ -32,10 +33,10 @@ impl Call<'_> {
             [topic] if presence.covers(topic) => topic,
             _ => return Err(no_room("this route takes exactly one topic", presence)),
         };
-        let (list, mut share) =
-            (state.presence.list(&self.channel.metrics.channel, topic.as_str()).await?, Share::default());
-        state.poll_answers.grow(&mut share, list.len())?;
-        Ok(json_answer(list.into_bytes(), share))
+        self.room_to_write().await;
+        let list = state.presence.list(&self.channel.metrics.channel, topic.as_str()).await?;
+        let held = self.channel.account.take(Resource::Answers, list.len())?;
+        Ok(json_answer(list.into_bytes(), held))
     }
 
     /// `asked` has the topics as the request named them.

@@ -15,15 +15,16 @@ use super::{
     body::Payload,
 };
 use crate::{
+    admission::quota::BATCH_BYTES,
     process::trace::{self, Span},
     protocol::{
         control_event::Reconnect,
         event::NAME_HEADER,
         refusal::{Kind, Refusal},
     },
+    shares::Resource,
 };
 
-const MOST_BATCH_BYTES: usize = 8 << 20;
 const MESSAGE_TOO_LARGE: u32 = 10054;
 
 #[derive(Serialize)]
@@ -47,11 +48,12 @@ impl Call<'_> {
         let key = key.map_err(|_| Kind::BadRequest.because("the Idempotency-Key is not valid UTF-8"))?;
         let event = Publication::new(query.only("topic")?.as_deref(), query.only("event")?.as_deref(), key)?;
         // In UTF-16 an event that fits may take twice the bytes, and its mark.
-        let body = self.body(payload, 2 * limit as usize + 3, || batch::too_large(limit)).await?;
+        let body = self.body(payload, Resource::Bodies, 2 * limit as usize + 3, || batch::too_large(limit)).await?;
         if body.text.is_empty() && query.as_written("data").any(|data| !data.is_empty()) {
             return Err(Kind::BadRequest.because("the body is empty, and data is no parameter: send it as the body"));
         }
         let mut event = event.with_data(body.text.clone(), limit)?;
+        self.spend_quota(std::slice::from_ref(&event))?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.topic", || event.topic.as_str().to_owned());
@@ -79,9 +81,13 @@ impl Call<'_> {
                 .because("in a batch, each entry has its own topic, event and key: the request takes none"));
         }
         let body = self
-            .body(payload, MOST_BATCH_BYTES, || Kind::TooLarge.because("the batch is larger than the limit of 8 MiB"))
+            .body(payload, Resource::Bodies, BATCH_BYTES, || {
+                Kind::TooLarge.because("the batch is larger than the limit of 8 MiB")
+            })
             .await?;
-        let mut events = batch::parse(&body.text, self.terms.config.limits.max_event_size)?;
+        let (text, limit) = (body.text.clone(), self.terms.config.limits.max_event_size);
+        let mut events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
+        self.spend_quota(&events)?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.events", || events.len() as i64);
@@ -116,6 +122,11 @@ impl Call<'_> {
                 Err(batch::in_entry(place, Refusal { detail, ..not_stored(error) }))
             }
         }
+    }
+
+    fn spend_quota(&self, events: &[Publication]) -> Result<(), Refusal> {
+        let bytes = || events.iter().map(|event| event.data.len()).sum();
+        self.terms.config.quota.map_or(Ok(()), |_| self.channel.tenant.quota.spend(events.len(), bytes()))
     }
 
     /// Takes the event's data.

@@ -58,7 +58,15 @@ impl Call<'_> {
 
     pub(super) fn has_publish_token(&self) -> bool {
         let tokens = self.terms.config.publish_tokens.as_ref();
-        tokens.is_some_and(|tokens| offered(self.request).any(|token| tokens.contains(&TokenHash::of(&token))))
+        *self.is_publisher.get_or_init(|| tokens.is_some_and(|tokens| self.offers_one_of(tokens)))
+    }
+
+    pub(super) fn has_revoke_token(&self) -> bool {
+        self.terms.config.revoke_tokens.as_ref().is_some_and(|tokens| self.offers_one_of(tokens))
+    }
+
+    fn offers_one_of(&self, tokens: &[TokenHash]) -> bool {
+        offered(self.request).any(|token| tokens.contains(&TokenHash::of(&token)))
     }
 
     /// Keeps the gateway from exiting, unless it is about to.

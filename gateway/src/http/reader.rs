@@ -3,7 +3,6 @@
 use std::{borrow::Cow, sync::Arc};
 
 use actix_web::{HttpMessage, HttpResponse, http::header};
-use bytes::Bytes;
 use tidegate_core::topic::Pattern;
 
 use super::{Call, caller};
@@ -13,8 +12,7 @@ use crate::{
             Admission, Pass,
             callback::{App, Occasion},
         },
-        limits::Client,
-        request_memory::Share,
+        limits::{Client, Seat},
     },
     catalog::channel::Terms,
     process::{
@@ -27,28 +25,15 @@ use crate::{
         refusal::{Kind, Refusal},
         subscription::Subscription,
     },
+    shares,
 };
+
+/// A seat stands for this much of its request, so that only unusually large heads go on counting.
+const SEATED_BYTES: usize = 8192;
 
 /// It stops an `EventSource` for good.
 pub fn no_run() -> HttpResponse {
     HttpResponse::NoContent().insert_header((header::CACHE_CONTROL, "no-store")).finish()
-}
-
-/// Counts against the memory for answers until the client has taken it.
-struct Held(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] Share);
-
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-pub fn json_answer(body: Vec<u8>, share: Share) -> HttpResponse {
-    HttpResponse::Ok()
-        .content_type("application/json")
-        .insert_header((header::CACHE_CONTROL, "no-store"))
-        .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
-        .body(Bytes::from_owner(Held(body, share)))
 }
 
 impl Call<'_> {
@@ -93,7 +78,11 @@ impl Call<'_> {
             gate if gate.takes_tokens() => gate.admit(caller::credentials(self.request, gate)?.as_ref(), asked).await?,
             gate => gate.admit(None, asked).await?,
         };
-        self.vet(terms, admission.pass.as_deref()).map(|()| admission)
+        self.vet(terms, admission.pass.as_deref())?;
+        if admission.pass.is_some() {
+            shares::promote();
+        }
+        Ok(admission)
     }
 
     async fn ask(&self, app: &Arc<App>, asked: &[Pattern], span: Option<&Span>) -> Result<Admission, Refusal> {
@@ -140,6 +129,12 @@ impl Call<'_> {
             true => Err(Reconnect::Draining.because("this gateway is shutting down")),
             false => Ok(()),
         }
+    }
+
+    pub(super) fn take_seat(&self, client: Client) -> Result<Seat, Refusal> {
+        let seat = self.channel.seats.take(&self.terms.config.limits, client)?;
+        self.head.borrow_mut().iter_mut().for_each(|head| head.resize(head.amount().saturating_sub(SEATED_BYTES)));
+        Ok(seat)
     }
 
     pub(super) fn client(&self, admission: &Admission) -> Client {

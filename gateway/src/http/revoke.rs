@@ -5,7 +5,7 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use serde::Deserialize;
 use serde_json::Value;
-use tidegate_core::{secret::TokenHash, units};
+use tidegate_core::units;
 
 use super::{Call, batch, body::Payload, publish, publisher};
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
         control_event::Reconnect,
         refusal::{Kind, Refusal},
     },
+    shares::Resource,
 };
 
 const MOST_BODY_BYTES: usize = 16 * 1024;
@@ -39,7 +40,7 @@ impl Call<'_> {
                 return Err(Kind::Forbidden.because("nobody may revoke: the channel's spec has no revoke or publish"));
             }
         };
-        if publisher::offered(self.request).any(|token| tokens.contains(&TokenHash::of(&token))) {
+        if self.has_revoke_token() {
             return self.hold_open();
         }
         let cause = match publisher::offered(self.request).next() {
@@ -58,7 +59,9 @@ impl Call<'_> {
     pub(super) async fn revoke(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let _request = self.authorize_revoker()?;
         let body = self
-            .body(payload, MOST_BODY_BYTES, || Kind::TooLarge.because("the body is larger than the limit of 16 KiB"))
+            .body(payload, Resource::Bodies, MOST_BODY_BYTES, || {
+                Kind::TooLarge.because("the body is larger than the limit of 16 KiB")
+            })
             .await?;
         let revocation: Revocation = serde_json::from_slice(&body.text).map_err(batch::invalid)?;
         let subject = match revocation.subject {

@@ -17,7 +17,6 @@ use super::{
     caller, publish,
 };
 use crate::{
-    admission::request_memory::Share,
     feed::Upload,
     protocol::{
         control_event::Reconnect,
@@ -26,6 +25,7 @@ use crate::{
         subscription::{NO_RUNS, check_name},
         upload::{Parser, TooLarge},
     },
+    shares::Resource,
 };
 
 /// What an upload counts for at least, which bounds their number. Up to this, a full gateway lets it go on.
@@ -64,8 +64,7 @@ impl Call<'_> {
         let name = self.query().only("event")?;
         name.as_deref().map_or(Ok(()), check_name)?;
         self.refuse_while_draining()?;
-        let (mut share, mut span) = (Share::default(), self.span("upload"));
-        state.uploads.grow(&mut share, BASE_SHARE)?;
+        let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
         let upload = Box::pin(Upload::start(state.feed(&self.channel), topic.as_str())).await.map_err(unavailable)?;
         let upload = upload.ok_or_else(|| {
@@ -131,7 +130,7 @@ impl Call<'_> {
     ) -> Result<(), Refusal> {
         let (idle, limit) =
             (Duration::from_millis(self.runs()?.idle_timeout_ms), self.terms.config.limits.max_event_size);
-        let mut share;
+        let mut held = self.channel.account.hold(Resource::Uploads, 0);
         loop {
             let piece = timeout(idle, payload.next()).await.map_err(|_| {
                 Kind::Timeout.because(format_args!("the upload brought nothing within its idleTimeout of {idle:?}"))
@@ -142,13 +141,16 @@ impl Call<'_> {
             let is_last = piece.is_none();
             parser.push(piece.as_deref());
             drop(piece);
-            share = Share::default();
+            held.resize(0);
             if parser.held() > BASE_SHARE {
-                self.state().uploads.grow(&mut share, parser.held() - BASE_SHARE)?;
+                held.grow(parser.held() - BASE_SHARE)?;
             }
             while let Some(event) = parser.next().map_err(|TooLarge| batch::too_large(limit))? {
                 let name = Some(event.name.trim()).filter(|name| !name.is_empty()).or(usual_name);
                 name.map_or(Ok(()), check_name)?;
+                if self.channel.terms.load().config.quota.is_some() {
+                    Box::pin(self.channel.tenant.quota.wait_to_spend(event.data.len())).await?;
+                }
                 Box::pin(upload.store(name, event.data.into())).await.map_err(|error| match error {
                     Error::TooLarge => Kind::TooLarge.because(error),
                     error => unavailable(error),

@@ -66,8 +66,10 @@ impl Call<'_> {
             return Err(Kind::BadRequest.because(detail));
         }
         self.refuse_while_draining()?;
-        // Before the token, whose signature is what a storm would spend the CPU on.
-        state.connect_rate.as_ref().map_or(Ok(()), |rate| rate.check())?;
+        let (account, rate) =
+            (&self.channel.account, state.has_connect_rate.then_some(&self.channel.tenant.connect_rate));
+        // Before the token, whose signature is what a storm would spend the CPU on. Only those who get in spend the rate.
+        rate.map_or(Ok(()), |rate| rate.check(account))?;
         let key_generation = terms.gate.key_generation();
         if let Some(presence) = &terms.config.presence {
             subscription.watch_presence(&self.query(), presence)?;
@@ -78,7 +80,7 @@ impl Call<'_> {
         }
 
         let client = self.client(&admission);
-        let seat = self.channel.seats.take(&terms.config.limits, client)?;
+        let seat = self.take_seat(client)?;
         if request.version() < Version::HTTP_2
             && Counted::sockets() >= state.descriptors.for_public.midpoint(state.descriptors.for_streams)
         {
@@ -86,6 +88,7 @@ impl Call<'_> {
             return Err(Reconnect::Overloaded.because(detail));
         }
         terms.client_rate.as_ref().map_or(Ok(()), |rate| rate.check(client))?;
+        rate.map_or(Ok(()), |rate| rate.spend(account))?;
         if terms.config.presence.is_some() {
             Box::pin(self.check_presence(&subscription, admission.pass.as_deref())).await?;
         }

@@ -15,6 +15,7 @@ use crate::{
     http::Routes,
     process::{descriptors::Counted, panic::abort_on_panic},
     server::transport::{self, Server},
+    shares,
     state::GatewayState,
 };
 
@@ -43,6 +44,7 @@ fn spawn(number: usize, state: Arc<GatewayState>, tls: Option<TlsAcceptor>) -> i
     let (handoff, mut connections): (Handoff, _) = mpsc::unbounded_channel();
     let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
     let work = async move || {
+        spawn_local(abort_on_panic(shares::run_rounds()));
         let Ok(server) = server(&state, &Rc::default(), false, tls).await else { std::process::abort() };
         while let Some((stream, peer, counted)) = connections.recv().await {
             if let Ok(stream) = TcpStream::from_std(stream) {
@@ -60,6 +62,7 @@ impl Workers {
     pub async fn start(state: &Arc<GatewayState>, count: usize, tls: Option<TlsAcceptor>) -> io::Result<Self> {
         let others = (1..count).map(|number| spawn(number, state.clone(), tls.clone())).collect::<io::Result<_>>()?;
         let fanout = Rc::default();
+        spawn_local(abort_on_panic(shares::run_rounds()));
         let (public, admin) = (server(state, &fanout, false, tls).await?, server(state, &fanout, true, None).await?);
         Ok(Self { state: state.clone(), public, admin, others })
     }

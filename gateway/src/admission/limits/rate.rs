@@ -1,45 +1,56 @@
 //! How fast streams may open.
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use governor::{
-    DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter,
+    DefaultKeyedRateLimiter, Quota, RateLimiter,
     clock::{Clock, DefaultClock},
 };
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Client;
-use crate::protocol::{control_event::Reconnect, refusal::Refusal};
+use crate::{
+    protocol::{control_event::Reconnect, refusal::Refusal},
+    shares::{Account, Resource},
+};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// The clients that one channel keeps count of, at about 20 bytes each.
 const MOST_CLIENTS: usize = 500_000;
 
-pub struct GatewayRate {
-    per_second: NonZeroU32,
-    limiter: DefaultDirectRateLimiter,
+/// A namespace's part in `--max-connect-rate`.
+pub struct ConnectRate {
     /// Those who were turned away have been told to come back one after another, until this time.
     booked: Mutex<Instant>,
 }
 
-impl GatewayRate {
-    pub fn new(per_second: NonZeroU32) -> Self {
-        Self { per_second, limiter: RateLimiter::direct(Quota::per_second(per_second)), booked: Instant::now().into() }
+impl Default for ConnectRate {
+    fn default() -> Self {
+        Self { booked: Instant::now().into() }
+    }
+}
+
+impl ConnectRate {
+    /// Spends nothing, so it may be asked for a caller who has proved nothing yet.
+    pub fn check(&self, account: &Account) -> Result<(), Refusal> {
+        account.check(Resource::Connects, 1).map_err(|refusal| self.book(account, refusal))
     }
 
-    pub fn check(&self) -> Result<(), Refusal> {
-        self.limiter.check().map_err(|_| {
-            let (mut booked, now) = (self.booked.lock(), Instant::now());
-            let mut wait = booked.duration_since(now) + Duration::from_secs(1) / self.per_second.get();
-            if wait > LONGEST_WAIT {
-                wait = LONGEST_WAIT.mul_f64(fastrand::f64());
-            } else {
-                *booked = now + wait;
-            }
-            let detail = format_args!("this gateway is at its --max-connect-rate of {} a second", self.per_second);
-            Refusal { wait, ..Reconnect::RateLimited.because(detail) }
-        })
+    pub fn spend(&self, account: &Arc<Account>) -> Result<(), Refusal> {
+        account.spend(Resource::Connects, 1, Duration::from_secs(1)).map_err(|refusal| self.book(account, refusal))
+    }
+
+    fn book(&self, account: &Account, refusal: Refusal) -> Refusal {
+        let per_second = account.shares.capacity(Resource::Connects);
+        let (mut booked, now) = (self.booked.lock(), Instant::now());
+        let mut wait = booked.duration_since(now) + Duration::from_secs(1) / per_second.try_into().unwrap_or(u32::MAX);
+        if wait > LONGEST_WAIT {
+            wait = LONGEST_WAIT.mul_f64(fastrand::f64());
+        } else {
+            *booked = now + wait;
+        }
+        Refusal { wait, ..refusal }
     }
 }
 
@@ -80,8 +91,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_storm_is_told_to_come_back_at_the_rate_that_the_gateway_takes() {
-        let rate = GatewayRate::new(NonZeroU32::new(10).expect("not zero"));
-        let waits: Vec<_> = (0..1000).filter_map(|_| rate.check().err()).map(|refusal| refusal.wait).collect();
+        let (rate, account) = (ConnectRate::default(), crate::shares::Shares::new().open("shop"));
+        account.shares.set_capacity(Resource::Connects, 10);
+        let waits: Vec<_> = (0..1000).filter_map(|_| rate.spend(&account).err()).map(|refusal| refusal.wait).collect();
         assert_eq!(waits[..3], [100, 200, 300].map(Duration::from_millis));
         assert_eq!(waits.iter().max(), Some(&LONGEST_WAIT));
     }

@@ -14,6 +14,7 @@ use prometheus_client::{
 };
 use tidegate_core::telemetry;
 
+use super::shares;
 use crate::{
     catalog::channel::Channel,
     metrics::{ChannelMetrics, Tally},
@@ -89,8 +90,12 @@ impl Collector for AllMetrics {
         channels.retain(|channel| is_in_use(channel));
         channel_gauges(&mut out, &channels)?;
         let names = channels.iter().map(|channel| &*channel.metrics.channel).chain([NO_CHANNEL]).map(str::to_owned);
+        let names =
+            names.chain(self.state.shares.namespaces().into_iter().map(|namespace| shares::scrape_name(&namespace)));
         let at_zero = self.scraper.map(|address| self.state.scrapers.scrape(address, names.collect(), now));
-        self.counts(&mut out, &channels, &at_zero.unwrap_or_default())
+        let at_zero = at_zero.unwrap_or_default();
+        shares::encode(&mut out, &self.state, &at_zero)?;
+        self.counts(&mut out, &channels, &at_zero)
     }
 }
 

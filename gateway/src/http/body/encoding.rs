@@ -1,16 +1,27 @@
 //! From a body's bytes to its text: compression, and then the charset.
 
-use std::{borrow::Cow, io::Read};
+use std::{
+    borrow::Cow,
+    cell::Cell,
+    io::{self, BufRead, ErrorKind, Read},
+};
 
 use actix_web::http::header::{self, HeaderMap};
 use bytes::Bytes;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use tidegate_core::text::{self, quoted};
 
-use crate::protocol::refusal::{Kind, Refusal};
+use crate::{
+    protocol::refusal::{Kind, Refusal},
+    shares::pace,
+};
 
 /// Codings that change nothing. Some libraries put the charset here.
 const PLAIN: [&str; 5] = ["", "identity", "none", "utf-8", "utf8"];
+
+/// Inflating goes in steps. An empty block takes ten bits and gives nothing, yet costs over 2 µs.
+const INPUT_STEP: usize = 128;
+const OUTPUT_STEP: usize = 16 * 1024;
 
 #[derive(Clone, Copy)]
 pub enum Compression {
@@ -44,24 +55,72 @@ impl Compression {
         limit + limit / 64 + 1024
     }
 
-    /// `None` if the result is longer than `limit`, past which nothing is inflated.
-    pub fn undo(self, mut bytes: &[u8], limit: usize) -> Result<Option<Vec<u8>>, Refusal> {
-        let (name, decoder): (_, Box<dyn Read>) = match self {
-            Self::Gzip => ("gzip", Box::new(MultiGzDecoder::new(&mut bytes))),
-            Self::Deflate if has_zlib_header(bytes) => ("deflate", Box::new(ZlibDecoder::new(&mut bytes))),
+    /// `None` if the result is longer than `limit`, past which nothing is inflated. `grow` may refuse each piece of it.
+    pub async fn undo(
+        self,
+        bytes: &[u8],
+        limit: usize,
+        mut grow: impl FnMut(usize) -> Result<(), Refusal>,
+    ) -> Result<Option<Vec<u8>>, Refusal> {
+        let allowed = Cell::new(0);
+        let mut input = Rationed { rest: bytes, allowed: &allowed };
+        let (name, mut decoder): (_, Box<dyn Read>) = match self {
+            Self::Gzip => ("gzip", Box::new(MultiGzDecoder::new(&mut input))),
+            Self::Deflate if has_zlib_header(bytes) => ("deflate", Box::new(ZlibDecoder::new(&mut input))),
             // The standard means zlib's format, and some senders leave that wrapping out.
-            Self::Deflate => ("deflate", Box::new(DeflateDecoder::new(&mut bytes))),
+            Self::Deflate => ("deflate", Box::new(DeflateDecoder::new(&mut input))),
         };
-        let mut plain = Vec::new();
-        let outcome = decoder.take(limit as u64 + 1).read_to_end(&mut plain);
+        let (mut plain, mut piece) = (Vec::new(), vec![0; OUTPUT_STEP.min(limit + 1)]);
+        let outcome = loop {
+            allowed.set(INPUT_STEP);
+            match decoder.read(&mut piece) {
+                Ok(0) => break Ok(()),
+                Ok(length) if plain.len() + length > limit => return Ok(None),
+                Ok(length) => {
+                    grow(length)?;
+                    plain.extend_from_slice(&piece[..length]);
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => break Err(error),
+            }
+            pace().await;
+        };
+        drop(decoder);
         let cause = match outcome {
-            Ok(length) if length > limit => return Ok(None),
-            Ok(_) if bytes.is_empty() => return Ok(Some(plain)),
-            Ok(_) => "more follows its end".to_owned(),
+            Ok(()) if input.rest.is_empty() => return Ok(Some(plain)),
+            Ok(()) => "more follows its end".to_owned(),
             Err(error) => error.to_string(),
         };
         Err(Kind::BadRequest
             .because(format_args!("the body is not the {name} that its Content-Encoding says: {cause}")))
+    }
+}
+
+/// Gives a decoder only so many bytes, and then has it stop as it would at a socket with nothing to read.
+struct Rationed<'a> {
+    rest: &'a [u8],
+    allowed: &'a Cell<usize>,
+}
+
+impl BufRead for Rationed<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        match self.allowed.get().min(self.rest.len()) {
+            0 if !self.rest.is_empty() => Err(ErrorKind::WouldBlock.into()),
+            length => Ok(&self.rest[..length]),
+        }
+    }
+
+    fn consume(&mut self, length: usize) {
+        self.rest = &self.rest[length..];
+        self.allowed.set(self.allowed.get() - length);
+    }
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.fill_buf()?.read(buffer)?;
+        self.consume(length);
+        Ok(length)
     }
 }
 

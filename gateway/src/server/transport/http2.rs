@@ -11,7 +11,10 @@ use std::{
     time::Duration,
 };
 
-use actix_http::{HttpMessage, Request, body};
+use actix_http::{
+    HttpMessage, Request,
+    body::{BodySize, MessageBody},
+};
 use actix_service::Service;
 use bytes::Bytes;
 use h2::{
@@ -26,7 +29,7 @@ use tokio::{
 
 use super::{HEAD_TIME, IDLE_TIME, Server, malformed};
 use crate::{
-    http::Secure,
+    http::{Secure, caller::head_size},
     link::{Handover, PATIENCE, Socket, poll_send_http2},
 };
 
@@ -99,19 +102,13 @@ fn convert(request: http::Request<RecvStream>, peer: SocketAddr, is_tls: bool) -
     request
 }
 
-/// As RFC 9113 counts it, with 32 bytes for each field.
-fn head_size(request: &Request) -> usize {
-    let fields = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
-    fields.sum::<usize>() + request.uri().path_and_query().map_or(0, |target| target.as_str().len())
-}
-
 async fn exchange(server: Rc<Server>, request: Request, response: SendResponse<Bytes>, in_use: Rc<()>) -> Option<()> {
     let (response, is_head) = (Rc::new(RefCell::new(Some(response))), request.head().method == Method::HEAD);
     request.extensions_mut().insert(Handover::Http2 { response: response.clone(), in_use: in_use.clone() });
     let reset = |cx: &mut Context<'_>| {
         response.borrow_mut().as_mut().map_or(Poll::Pending, |open| open.poll_reset(cx).map(drop))
     };
-    let answer = match head_size(&request) {
+    let answer = match head_size(request.head()) {
         ..=MOST_HEAD_BYTES => tokio::select! {
             biased;
             answer = server.app.call(request) => answer.ok()?.into_parts().1,
@@ -121,14 +118,21 @@ async fn exchange(server: Rc<Server>, request: Request, response: SendResponse<B
     };
     let mut response = response.take()?;
     let (head, content) = answer.into_parts();
-    let mut content = if is_head { Bytes::new() } else { body::to_bytes(content).await.ok()? };
+    let is_empty = is_head || matches!(content.size(), BodySize::None | BodySize::Sized(0));
     let mut parts = http::Response::new(());
     *parts.status_mut() = head.status();
     parts.headers_mut().extend(head.headers().clone());
-    let mut stream = response.send_response(parts, content.is_empty()).ok()?;
-    while !content.is_empty() {
-        let mut piece = content.split_to(content.len().min(SEND_BUFFER));
-        timeout(PATIENCE, poll_fn(|cx| poll_send_http2(&mut stream, cx, &mut piece))).await.ok()?.ok()?;
+    let (mut stream, mut content) = (response.send_response(parts, is_empty).ok()?, pin!(content));
+    if is_empty {
+        return Some(());
+    }
+    // The pieces are never copied, so an answer counts against its channel until h2 has written the last.
+    while let Some(pieces) = poll_fn(|cx| content.as_mut().poll_next(cx)).await {
+        let mut rest = pieces.ok()?;
+        while !rest.is_empty() {
+            let mut piece = rest.split_to(rest.len().min(SEND_BUFFER));
+            timeout(PATIENCE, poll_fn(|cx| poll_send_http2(&mut stream, cx, &mut piece))).await.ok()?.ok()?;
+        }
     }
     stream.send_data(Bytes::new(), true).ok()
 }

@@ -1,0 +1,21 @@
+//! Fair shares of everything that namespaces have in common. docs/isolation.md tells what users see of it.
+//!
+//! Each channel has an [`Account`], and takes what it needs through that. A [`Resource`] is something that can be
+//! counted, and has a `pool` that holds every namespace to one `rule`. Workers' time is dealt out by the `scheduler`.
+
+mod account;
+mod eviction;
+mod namespace;
+mod pool;
+mod resource;
+mod rule;
+mod scheduler;
+#[cfg(test)]
+mod tests;
+
+pub use self::{
+    account::{Account, Held, Shares},
+    namespace::{Namespace, Usage},
+    resource::Resource,
+    scheduler::{Standing, is_time_to_yield, pace, promote, run_rounds},
+};

@@ -1,0 +1,105 @@
+//! The list of what namespaces share, besides workers' time.
+
+use crate::protocol::control_event::Reconnect;
+
+const MIB: usize = 1 << 20;
+
+/// How a resource is counted and named.
+pub(super) struct Profile {
+    /// The label in metrics.
+    pub label: &'static str,
+    /// What a refusal calls it.
+    pub name: &'static str,
+    pub unit: Unit,
+    /// `usize::MAX` where it comes from a flag or from the machine.
+    pub capacity: usize,
+    /// Whether a channel leaves some to its siblings even on a gateway that serves one namespace. This is for what
+    /// a stream or an app that doesn't answer would otherwise hold whole.
+    pub spares_siblings: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Unit {
+    Bytes,
+    Count,
+}
+
+macro_rules! resources {
+    ($($(#[$doc:meta])* $variant:ident: $label:literal, $name:literal, $unit:ident, $capacity:expr, $spares:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Resource {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Resource {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub(super) fn profile(self) -> Profile {
+                match self {
+                    $(Self::$variant => Profile {
+                        label: $label,
+                        name: $name,
+                        unit: Unit::$unit,
+                        capacity: $capacity,
+                        spares_siblings: $spares,
+                    },)*
+                }
+            }
+        }
+    };
+}
+
+// Variant: label, name, unit, capacity, whether it spares siblings.
+resources! {
+    /// Open streams and waiting polls.
+    Seats: "subscribers", "streams and polls", Count, usize::MAX, false;
+    /// Streams opened in the last second.
+    Connects: "connects", "new streams a second", Count, usize::MAX, false;
+    /// Connections, each counted for the channel that last admitted a request on it.
+    Sockets: "sockets", "connections", Count, usize::MAX, false;
+    /// The heads of requests whose callers have proved nothing yet.
+    Heads: "request-heads", "requests under way", Bytes, 64 * MIB, false;
+    Bodies: "request-bodies", "request bodies", Bytes, 64 * MIB, false;
+    /// Answers to polls and lists of members, until they are written.
+    Answers: "poll-answers", "poll answers", Bytes, 64 * MIB, false;
+    Uploads: "uploads", "uploads", Bytes, 64 * MIB, false;
+    Rings: "rings", "recent events", Bytes, usize::MAX, false;
+    HistoryCache: "history-cache", "cached history", Bytes, 32 * MIB, false;
+    /// Events that a worker is still writing to its subscribers.
+    Sweeps: "events-in-delivery", "events in delivery", Bytes, usize::MAX, false;
+    /// Bytes written to subscribers since memory was last measured. Until then, they may all be in buffers.
+    Writes: "writes", "writes between two readings of memory", Bytes, usize::MAX, false;
+    /// What subscribers haven't taken yet, in the process and in the kernel. It is measured only near the memory limit.
+    Backlog: "backlog", "unread bytes", Bytes, usize::MAX, false;
+    /// Threads for work that is too long for a worker.
+    Threads: "helper-threads", "helper threads", Count, 2, false;
+    ShortReads: "short-reads", "short reads of history", Count, 12, true;
+    DeepReads: "deep-reads", "deep reads of history", Count, 4, true;
+    Listings: "snapshot-listings", "listings for snapshots", Count, 4, true;
+    /// Calls to apps, under way or waiting.
+    Calls: "callbacks", "calls to apps", Count, 16_384, true;
+}
+
+impl Resource {
+    pub fn label(self) -> &'static str {
+        self.profile().label
+    }
+
+    /// Completes "this gateway is at".
+    pub(super) fn limit(self, capacity: usize) -> String {
+        let Profile { name, unit, .. } = self.profile();
+        match (self, unit) {
+            (Self::Seats, _) => format!("its --max-connections of {capacity}"),
+            (Self::Connects, _) => format!("its --max-connect-rate of {capacity} a second"),
+            (_, Unit::Bytes) => format!("its limit of {} MiB of {name}", capacity.div_ceil(MIB)),
+            (_, Unit::Count) => format!("its limit of {capacity} {name}"),
+        }
+    }
+
+    pub(super) fn reason(self) -> Reconnect {
+        match self {
+            Self::Connects => Reconnect::RateLimited,
+            _ => Reconnect::Overloaded,
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! What one namespace, or a stranger, can and can't do to the others.
+
+mod pools;
