@@ -52,7 +52,7 @@ impl Gateway {
 
     /// A namespace's figure for one resource, in `tidegate_share_used` or one of its like.
     pub async fn share(&self, metric: &str, namespace: &str, resource: &str) -> f64 {
-        let labels = format!("namespace=\"{namespace}\",resource=\"{resource}\"");
+        let labels = format!("channel_namespace=\"{namespace}\",resource=\"{resource}\"");
         self.metric(&format!("tidegate_share_{metric}"), &labels).await
     }
 }

@@ -12,7 +12,8 @@ use crate::{
     state::GatewayState,
 };
 
-const LABEL: &str = "namespace";
+/// Not `namespace`, which Prometheus adds to say where Tidegate is installed.
+const LABEL: &str = "channel_namespace";
 
 type Count = (&'static str, &'static str, fn(&Usage) -> &AtomicU64);
 
