@@ -2,13 +2,17 @@
 
 mod account;
 mod batch;
+mod budget;
 mod connect;
+mod connection;
+mod connections;
 mod creds;
 mod direct;
 mod domain;
 mod election;
 mod majority;
 mod message;
+mod pull;
 mod reader;
 mod repeat;
 mod room;
@@ -17,22 +21,21 @@ mod standing;
 mod stream;
 mod tls;
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
-use async_nats::{Client, HeaderMap, Request, RequestErrorKind, connection::State};
+use async_nats::{Client, HeaderMap, Request, RequestErrorKind};
 use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::{
-    sync::{Notify, watch},
-    time::Instant,
+    sync::{Semaphore, watch},
+    time::{Instant, timeout_at},
 };
 
 pub use self::{
     batch::Outgoing,
+    budget::{Budget, Load, Permit},
     connect::{ConnectError, NatsOptions},
+    connections::Connections,
     direct::DirectRead,
     message::Stored,
     reader::{Item, Reader, Start},
@@ -55,6 +58,9 @@ pub enum Error {
     /// The request may or may not have been carried out.
     #[error("NATS did not answer in time")]
     TimedOut,
+    /// Nothing was sent.
+    #[error("too many publishes are waiting for NATS")]
+    Congested,
     #[error("no JetStream stream answers: it is missing or has no leader")]
     NoAnswer,
     #[error("the message is larger than the max_payload of NATS")]
@@ -73,59 +79,71 @@ pub struct Ack {
     pub duplicate: bool,
 }
 
-#[derive(Clone, Debug)]
+/// A way to NATS. A namespace's may [move](Connections) from one connection to another.
+#[derive(Clone)]
 pub struct Nats {
-    client: Client,
+    route: Arc<connection::Route>,
+    common: Arc<Common>,
+    budget: Option<Arc<dyn Budget>>,
+}
+
+/// What all connections of a process have in common.
+struct Common {
     prefix: Prefix,
     domain: Option<domain::Domain>,
-    changes: watch::Receiver<()>,
-    standing: Arc<standing::Standing>,
-    _vetting: Arc<standing::Vetting>,
-    inboxes: Arc<Mutex<Vec<batch::Inbox>>>,
-    /// A call of the API has found no leader, which may be because the server is cut off.
-    unanswered: Arc<Notify>,
-    elections: Arc<election::Elections>,
+    dialer: connect::Dialer,
+    elections: election::Elections,
+    standing_pulls: pull::Allowance,
+    /// Turns to pull a message that is larger than a full pull.
+    oversized_pulls: Arc<Semaphore>,
+    /// Turns to delete a consumer.
+    deletions: Semaphore,
+}
+
+impl fmt::Debug for Nats {
+    fn fmt(&self, output: &mut fmt::Formatter<'_>) -> fmt::Result {
+        output.debug_struct("Nats").field("prefix", self.prefix()).finish_non_exhaustive()
+    }
 }
 
 impl Nats {
-    pub fn client(&self) -> &Client {
-        &self.client
+    pub fn client(&self) -> Client {
+        self.route.connection.load().client.clone()
     }
 
     pub fn prefix(&self) -> &Prefix {
-        &self.prefix
+        &self.common.prefix
     }
 
     /// A server that is too old counts as none.
     pub fn is_connected(&self) -> bool {
-        self.client.connection_state() == State::Connected && self.standing.is_vetted(self.connects())
+        self.route.connection.load().is_connected()
     }
 
     /// How many times the connection has been made. What was learnt under another count may be stale.
     pub fn connects(&self) -> u64 {
-        self.client.statistics().connects.load(std::sync::atomic::Ordering::Relaxed)
+        self.route.connection.load().connects()
     }
 
     /// Changes each time the connection is lost or made, from now on.
     pub fn changes(&self) -> watch::Receiver<()> {
-        let mut changes = self.changes.clone();
-        changes.mark_unchanged();
-        changes
+        self.route.connection.load().standing.changes()
     }
 
     /// Calls `$JS.API.<call>`, in the domain if there is one. A null body is sent as none.
     pub async fn api<T: DeserializeOwned>(&self, call: &str, body: serde_json::Value) -> Result<T, Error> {
         let payload = if body.is_null() { Bytes::new() } else { body.to_string().into() };
-        let answer = self.request(self.api_subject(call), Request::new().payload(payload), API_TIMEOUT).await;
+        let answer =
+            self.request(self.api_subject(call), Request::new().payload(payload), Instant::now() + API_TIMEOUT).await;
         answer.inspect_err(|error| self.suspect(error))
     }
 
     /// Publishes a message and waits until its stream has it.
     pub async fn store(&self, subject: String, headers: Option<HeaderMap>, payload: Bytes) -> Result<Ack, Error> {
         let message = Outgoing { subject, headers, payload };
-        let Some(copy) = message.copy_if_keyed() else { return self.send(message, STORE_TIMEOUT).await };
         let deadline = Instant::now() + STORE_TIMEOUT;
-        let mut outcome = [self.send(message, STORE_TIMEOUT).await];
+        let Some(copy) = message.copy_if_keyed() else { return self.send(message, deadline).await };
+        let mut outcome = [self.send(message, deadline).await];
         if repeat::is_early(&outcome[0]) {
             Box::pin(self.settle_repeats(vec![(0, copy)], &mut outcome, deadline)).await;
         }
@@ -133,28 +151,33 @@ impl Nats {
         outcome
     }
 
-    async fn send(&self, Outgoing { subject, headers, payload }: Outgoing, limit: Duration) -> Result<Ack, Error> {
-        let mut request = Request::new().payload(payload);
-        request.headers = headers;
-        self.request(subject, request, limit).await
+    async fn send(&self, message: Outgoing, deadline: Instant) -> Result<Ack, Error> {
+        let permit = timeout_at(deadline, self.reserve(Load::Publish(message.weight()))).await;
+        let mut unanswered = batch::Unanswered::new(permit.map_err(|_| Error::Congested)?, deadline);
+        let mut request = Request::new().payload(message.payload);
+        request.headers = message.headers;
+        let outcome = self.request(message.subject, request, deadline).await;
+        unanswered.release();
+        outcome
     }
 
     async fn request<T: DeserializeOwned>(
         &self,
         subject: String,
         request: Request,
-        limit: Duration,
+        deadline: Instant,
     ) -> Result<T, Error> {
         // The client would queue the request and send it after a reconnect, long after we reported failure.
-        if !self.is_connected() {
+        let connection = self.connection();
+        if !connection.is_connected() {
             return Err(Error::Disconnected);
         }
-        let mut changes = self.changes();
+        let mut changes = connection.standing.changes();
         let answer = tokio::select! {
             biased;
-            answer = self.client.send_request(subject, request.timeout(None)) => answer,
+            answer = connection.client.send_request(subject, request.timeout(None)) => answer,
             _ = changes.changed() => return Err(Error::ConnectionLost),
-            () = tokio::time::sleep(limit) => return Err(Error::TimedOut),
+            () = tokio::time::sleep_until(deadline) => return Err(Error::TimedOut),
         };
         let answer = answer.map_err(|error| match error.kind() {
             RequestErrorKind::NoResponders => Error::NoAnswer,

@@ -1,13 +1,19 @@
 //! Stores many messages in order, without waiting for each one's answer before sending the next.
 
-use async_nats::{HeaderMap, StatusCode, Subscriber};
+use std::{collections::VecDeque, pin::pin};
+
+use async_nats::{Client, HeaderMap, Message, StatusCode, Subscriber, client::PublishErrorKind};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Ack, Error, Nats, STORE_TIMEOUT, parse_answer};
+use super::{Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, connection::Connection, parse_answer};
 
 const SPARE_INBOXES: usize = 64;
+/// A batch waits for room in its budget in slices of this weight, so that other publishes get in between.
+const SLICE: usize = 128 << 10;
+/// What a message costs NATS to take in beside its size, as so many bytes.
+const MESSAGE_WEIGHT: usize = 256;
 
 /// Kept for the next batch, since each new wildcard subscription makes the server go through its cache of subjects.
 #[derive(Debug)]
@@ -26,6 +32,100 @@ pub struct Outgoing {
     pub payload: Bytes,
 }
 
+impl Outgoing {
+    pub(super) fn weight(&self) -> usize {
+        MESSAGE_WEIGHT + self.size() as usize
+    }
+}
+
+/// The permit of messages that have been sent. If their sender goes away, NATS still has them to store, so the permit
+/// is then kept for a moment. Otherwise a publisher that hangs up could send without bound.
+pub(super) struct Unanswered {
+    permit: Option<Permit>,
+    deadline: Instant,
+}
+
+impl Unanswered {
+    pub fn new(permit: Permit, deadline: Instant) -> Self {
+        Self { permit: Some(permit), deadline }
+    }
+
+    pub fn release(&mut self) {
+        self.permit = None;
+    }
+}
+
+impl Drop for Unanswered {
+    fn drop(&mut self) {
+        if let Some(permit) = self.permit.take()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let until = self.deadline.min(Instant::now() + STORE_TIMEOUT / 10);
+            runtime.spawn(async move {
+                sleep_until(until).await;
+                drop(permit);
+            });
+        }
+    }
+}
+
+/// A batch on its way.
+struct Flight {
+    outcomes: Vec<Option<Result<Ack, Error>>>,
+    /// How many messages have been handed to the client.
+    sent: usize,
+    /// How many from the start have their outcome.
+    answered: usize,
+    /// Where each slice ends that isn't yet answered in full.
+    slices: VecDeque<(usize, Unanswered)>,
+}
+
+impl Flight {
+    fn note(&mut self, place: usize, outcome: Result<Ack, Error>) {
+        if let Some(slot @ None) = self.outcomes[..self.sent].get_mut(place) {
+            *slot = Some(outcome);
+        }
+        self.answered += self.outcomes[self.answered..].iter().take_while(|outcome| outcome.is_some()).count();
+        while let Some((_, mut slice)) = self.slices.pop_front_if(|(end, _)| *end <= self.answered) {
+            slice.release();
+        }
+    }
+
+    /// `used` is the number of the batch's first reply subject.
+    fn note_answer(&mut self, answer: Option<Message>, used: usize) -> Result<(), Error> {
+        let answer = answer.ok_or(Error::ConnectionLost)?;
+        let number = answer.subject.rsplit_once('.').and_then(|(_, number)| number.parse::<usize>().ok());
+        if let Some(place) = number.and_then(|number| number.checked_sub(used)) {
+            let is_unheard = answer.status == Some(StatusCode::NO_RESPONDERS);
+            self.note(place, if is_unheard { Err(Error::NoAnswer) } else { parse_answer(&answer.payload) });
+        }
+        Ok(())
+    }
+}
+
+/// How many of `messages` make the next slice, and their weight.
+fn next_slice(messages: &[Outgoing]) -> (usize, usize) {
+    let (mut count, mut weight) = (0, 0);
+    for more in messages.iter().map(Outgoing::weight) {
+        if count > 0 && weight + more > SLICE {
+            break;
+        }
+        (count, weight) = (count + 1, weight + more);
+    }
+    (count, weight)
+}
+
+async fn publish(client: &Client, message: Outgoing, reply: String) -> Result<(), Error> {
+    let sent = match message.headers {
+        Some(headers) => client.publish_with_reply_and_headers(message.subject, reply, headers, message.payload).await,
+        None => client.publish_with_reply(message.subject, reply, message.payload).await,
+    };
+    sent.map_err(|error| match error.kind() {
+        PublishErrorKind::MaxPayloadExceeded => Error::TooLarge,
+        _ => Error::Interrupted(error.to_string()),
+    })
+}
+
 impl Nats {
     /// An outcome for each message. Concurrent calls of [`store`](Self::store) could overtake each other.
     pub async fn store_all(&self, messages: Vec<Outgoing>) -> Vec<Result<Ack, Error>> {
@@ -41,60 +141,81 @@ impl Nats {
     }
 
     pub(super) async fn send_all(&self, messages: Vec<Outgoing>, deadline: Instant) -> Vec<Result<Ack, Error>> {
-        let (mut outcomes, mut changes) = (vec![None; messages.len()], self.changes());
-        let ending = match self.is_connected() {
+        let mut flight = Flight { outcomes: vec![None; messages.len()], sent: 0, answered: 0, slices: VecDeque::new() };
+        let connection = self.connection();
+        let mut changes = connection.standing.changes();
+        let ending = match connection.is_connected() {
             false => Err(Error::Disconnected),
             true => tokio::select! {
                 biased;
-                ending = self.send_and_collect(messages, &mut outcomes) => ending,
+                ending = self.send_and_collect(&connection, messages, &mut flight, deadline) => ending,
                 _ = changes.changed() => Err(Error::ConnectionLost),
                 () = sleep_until(deadline) => Err(Error::TimedOut),
             },
         };
+        flight.slices.iter_mut().for_each(|(_, slice)| slice.release());
         let unanswered = ending.err().unwrap_or(Error::TimedOut);
-        outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(unanswered.clone()))).collect()
+        let unsent = if matches!(unanswered, Error::TimedOut) { Error::Congested } else { unanswered.clone() };
+        let failure = |place| Err(if place < flight.sent { unanswered.clone() } else { unsent.clone() });
+        flight
+            .outcomes
+            .into_iter()
+            .enumerate()
+            .map(|(place, outcome)| outcome.unwrap_or_else(|| failure(place)))
+            .collect()
     }
 
     async fn send_and_collect(
         &self,
+        connection: &Connection,
         messages: Vec<Outgoing>,
-        outcomes: &mut [Option<Result<Ack, Error>>],
+        flight: &mut Flight,
+        deadline: Instant,
     ) -> Result<(), Error> {
-        let spare = self.inboxes.lock().ok().and_then(|mut spare| spare.pop());
-        let Inbox { name: inbox, mut answers, used } = match spare {
-            Some(inbox) => inbox,
-            None => {
-                let name = self.client.new_inbox();
-                Inbox {
-                    answers: self.client.subscribe(format!("{name}.*")).await.map_err(|_| Error::Disconnected)?,
-                    name,
-                    used: 0,
+        let Connection { client, inboxes, .. } = connection;
+        let (mut messages, mut inbox) = (messages.into_iter(), None::<Inbox>);
+        while messages.len() > 0 {
+            let (count, weight) = next_slice(messages.as_slice());
+            let mut reserving = pin!(self.reserve(Load::Publish(weight)));
+            let permit = loop {
+                let Some(Inbox { answers, used, .. }) = &mut inbox else { break reserving.await };
+                // The room that it waits for may be held by its own earlier slices.
+                tokio::select! {
+                    biased;
+                    permit = &mut reserving => break permit,
+                    answer = answers.next() => flight.note_answer(answer, *used)?,
+                }
+            };
+            // The client would send them after a reconnect.
+            if !connection.is_connected() {
+                return Err(Error::ConnectionLost);
+            }
+            let Inbox { name, used, .. } = match &mut inbox {
+                Some(inbox) => inbox,
+                None => match inboxes.lock().ok().and_then(|mut spare| spare.pop()) {
+                    Some(spare) => inbox.insert(spare),
+                    None => {
+                        let name = client.new_inbox();
+                        let answers = client.subscribe(format!("{name}.*")).await.map_err(|_| Error::Disconnected)?;
+                        inbox.insert(Inbox { name, answers, used: 0 })
+                    }
+                },
+            };
+            flight.slices.push_back((flight.sent + count, Unanswered::new(permit, deadline)));
+            for message in messages.by_ref().take(count) {
+                let place = flight.sent;
+                flight.sent += 1;
+                if let Err(error) = publish(client, message, format!("{name}.{}", *used + place)).await {
+                    flight.note(place, Err(error));
                 }
             }
-        };
-        for (place, Outgoing { subject, headers, payload }) in messages.into_iter().enumerate() {
-            let reply = format!("{inbox}.{}", used + place);
-            let sent = match headers {
-                Some(headers) => self.client.publish_with_reply_and_headers(subject, reply, headers, payload).await,
-                None => self.client.publish_with_reply(subject, reply, payload).await,
-            };
-            outcomes[place] = sent.err().map(|error| match error.kind() {
-                async_nats::client::PublishErrorKind::MaxPayloadExceeded => Err(Error::TooLarge),
-                _ => Err(Error::Interrupted(error.to_string())),
-            });
         }
-        let mut unanswered = outcomes.iter().filter(|outcome| outcome.is_none()).count();
-        while unanswered > 0 {
-            let answer = answers.next().await.ok_or(Error::ConnectionLost)?;
-            let number = answer.subject.rsplit_once('.').and_then(|(_, number)| number.parse::<usize>().ok());
-            if let Some(outcome @ None) = number.and_then(|number| outcomes.get_mut(number.checked_sub(used)?)) {
-                unanswered -= 1;
-                let is_unheard = answer.status == Some(StatusCode::NO_RESPONDERS);
-                *outcome = Some(if is_unheard { Err(Error::NoAnswer) } else { parse_answer(&answer.payload) });
-            }
+        let Some(mut inbox) = inbox else { return Ok(()) };
+        while flight.answered < flight.sent {
+            flight.note_answer(inbox.answers.next().await, inbox.used)?;
         }
-        if let Some(mut spare) = self.inboxes.lock().ok().filter(|spare| spare.len() < SPARE_INBOXES) {
-            spare.push(Inbox { name: inbox, answers, used: used + outcomes.len() });
+        if let Some(mut spare) = inboxes.lock().ok().filter(|spare| spare.len() < SPARE_INBOXES) {
+            spare.push(Inbox { used: inbox.used + flight.sent, ..inbox });
         }
         Ok(())
     }

@@ -2,13 +2,16 @@
 
 use std::{error::Error as _, io, path::PathBuf, sync::Arc, time::Duration};
 
-use async_nats::{Auth, ConnectErrorKind, ConnectOptions, ServerAddr};
+use async_nats::{Auth, Client, ConnectErrorKind, ConnectOptions, ServerAddr};
+use tokio::{sync::Semaphore, time::timeout};
 use tracing::warn;
 
 use super::{
-    Nats, creds,
+    Common, Nats,
+    connection::{Connection, Route},
+    creds,
     domain::Domain,
-    majority, rotation,
+    majority, reader, rotation,
     standing::{self, Standing},
     tls,
 };
@@ -17,6 +20,9 @@ use crate::{
     pem::{Identity, PemError, PemFile},
     secret::Secret,
 };
+
+/// How long a connection beside the first may take to make.
+const CONNECT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "NATS")]
@@ -77,6 +83,43 @@ pub enum ConnectError {
     TooOld(String),
 }
 
+/// Makes more connections like the first.
+pub(super) struct Dialer {
+    options: NatsOptions,
+    role: String,
+    servers: Vec<ServerAddr>,
+}
+
+impl Dialer {
+    async fn dial(
+        &self,
+        standing: Arc<Standing>,
+        adapt: impl FnOnce(ConnectOptions) -> ConnectOptions,
+    ) -> Result<Client, String> {
+        let options = self.options.client_options(&self.role, &self.servers[0], standing);
+        let connecting = adapt(options.map_err(|error| error.to_string())?).connect(&self.servers);
+        let connected = timeout(CONNECT, connecting).await.map_err(|_| "NATS did not answer in time")?;
+        connected.map_err(|error| error.to_string())
+    }
+
+    /// A connection that logs nothing, and is for a short while.
+    pub async fn probe(&self) -> Result<Client, String> {
+        self.dial(Arc::default(), |options| options.event_callback(|_| std::future::ready(()))).await
+    }
+
+    /// It soon gives up reconnecting, so that after an outage it doesn't compete with other gateways' first connections.
+    pub async fn for_namespace(&self, namespace: &str, first: &Connection) -> Result<Arc<Connection>, String> {
+        let standing = Arc::new(first.standing.for_namespace(namespace));
+        let (mut changes, name) = (standing.changes(), format!("tidegate-{}-{namespace}", self.role));
+        let tries = self.servers.len().max(3);
+        let client = self.dial(standing.clone(), |options| options.name(name).max_reconnects(tries)).await?;
+        standing::check_version(&client).map_err(|error| error.to_string())?;
+        let vetting = standing.vet(&client);
+        timeout(CONNECT, changes.changed()).await.map(drop).map_err(|_| "NATS did not answer in time")?;
+        Ok(Connection::new(client, standing, Some(vetting)))
+    }
+}
+
 impl NatsOptions {
     /// Connects as `role` (`gateway` or `operator`). A wrong setting is an error. A server that is
     /// merely away is not: the connection is then made in the background.
@@ -103,17 +146,23 @@ impl NatsOptions {
                 (client.map_err(|error| ConnectError::Other(error.to_string()))?, false)
             }
         };
-        let _vetting = Arc::new(standing.vet(&client));
+        let vetting = standing.vet(&client);
         if is_connected {
             // The client reports this first connection a moment later.
-            drop(tokio::time::timeout(Duration::from_secs(5), changes.changed()).await);
+            drop(timeout(Duration::from_secs(5), changes.changed()).await);
         }
-        let (prefix, domain) = (self.prefix.clone(), self.nats_domain.clone());
-        let (inboxes, unanswered, elections) = Default::default();
-        let nats = Nats { client, prefix, domain, changes, standing, _vetting, inboxes, unanswered, elections };
-        let (settings, role, first) = (self.clone(), role.to_owned(), servers[0].clone());
-        let options = move || settings.client_options(&role, &first, Arc::default()).ok();
-        tokio::spawn(majority::keep(nats.clone(), servers, options));
+        let common = Arc::new(Common {
+            prefix: self.prefix.clone(),
+            domain: self.nats_domain.clone(),
+            dialer: Dialer { options: self.clone(), role: role.to_owned(), servers },
+            elections: Default::default(),
+            standing_pulls: Default::default(),
+            oversized_pulls: Arc::new(Semaphore::new(1)),
+            deletions: Semaphore::new(reader::MOST_DELETIONS),
+        });
+        let route = Route::new(Connection::new(client, standing, Some(vetting)), true);
+        let nats = Nats { route, common, budget: None };
+        tokio::spawn(majority::keep(nats.clone()));
         Ok(nats)
     }
 

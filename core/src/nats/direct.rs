@@ -42,12 +42,13 @@ impl Nats {
         if !self.is_connected() {
             return Err(Error::Disconnected);
         }
-        let (mut changes, inbox) = (self.changes(), self.client.new_inbox());
+        let (mut changes, client) = (self.changes(), self.client());
+        let inbox = client.new_inbox();
         let request = json!({ "seq": after + 1, "next_by_subj": filter, "batch": messages, "max_bytes": bytes });
         let reading = async {
-            let mut answers = self.client.subscribe(inbox.clone()).await.map_err(|_| Error::ConnectionLost)?;
+            let mut answers = client.subscribe(inbox.clone()).await.map_err(|_| Error::ConnectionLost)?;
             let subject = self.api_subject(&format!("DIRECT.GET.{stream}"));
-            let sent = self.client.publish_with_reply(subject, inbox, request.to_string().into());
+            let sent = client.publish_with_reply(subject, inbox, request.to_string().into());
             sent.await.map_err(|_| Error::ConnectionLost)?;
             let mut read = DirectRead::default();
             loop {

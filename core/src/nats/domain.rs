@@ -23,7 +23,7 @@ impl FromStr for Domain {
 impl Nats {
     /// The subject of a call to JetStream's API.
     pub(super) fn api_subject(&self, call: &str) -> String {
-        match &self.domain {
+        match &self.common.domain {
             Some(Domain(name)) => format!("$JS.{name}.API.{call}"),
             None => format!("$JS.API.{call}"),
         }
@@ -31,11 +31,11 @@ impl Nats {
 
     /// Where to publish what a bucket is to store under `subject`.
     pub(crate) fn bucket_subject(&self, subject: String) -> String {
-        if self.domain.is_some() { self.api_subject(&subject) } else { subject }
+        if self.common.domain.is_some() { self.api_subject(&subject) } else { subject }
     }
 
     /// Whether JetStream may run elsewhere than on the servers that we connect to.
     pub fn has_domain(&self) -> bool {
-        self.domain.is_some()
+        self.common.domain.is_some()
     }
 }

@@ -73,10 +73,10 @@ impl Nats {
 
     async fn election_after(&self, stream: &str, sent: Instant) {
         loop {
-            match self.elections.look(stream) {
+            match self.common.elections.look(stream) {
                 (Some(elected), _) if elected > sent => return,
                 (_, true) => {
-                    self.took_office(stream).await.into_iter().for_each(|time| self.elections.note(stream, time))
+                    self.took_office(stream).await.into_iter().for_each(|time| self.common.elections.note(stream, time))
                 }
                 (_, false) => sleep(LOOK).await,
             }

@@ -6,11 +6,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use async_nats::{ConnectOptions, ServerAddr};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::warn;
 
-use super::{Error, Nats, standing::Standing};
+use super::{Error, Nats, connection::Connection, standing::Standing};
 
 const ROUND: Duration = Duration::from_secs(2);
 const ANSWER: Duration = Duration::from_secs(1);
@@ -26,10 +25,8 @@ const CONNECT: Duration = Duration::from_secs(3);
 const JETSTREAM_UNAVAILABLE: u32 = 10008;
 const STREAM_NOT_FOUND: u32 = 10059;
 
-struct Lookout<F> {
+struct Lookout {
     nats: Nats,
-    servers: Vec<ServerAddr>,
-    options: F,
     catalog: String,
     /// Whether the catalog is replicated, so that its leader can tell when it last heard from a majority.
     has_witness: bool,
@@ -39,15 +36,15 @@ impl Nats {
     /// Has the connection's side looked at, if this failure may come of a split.
     pub(super) fn suspect(&self, error: &Error) {
         if matches!(error, Error::TimedOut | Error::NoAnswer | Error::Refused { code: JETSTREAM_UNAVAILABLE, .. }) {
-            self.unanswered.notify_one();
+            self.connection().unanswered.notify_one();
         }
     }
 }
 
-/// Never ends. `servers` and `options` are those that the connection was made with.
-pub(super) async fn keep(nats: Nats, servers: Vec<ServerAddr>, options: impl Fn() -> Option<ConnectOptions>) {
-    let catalog = format!("KV_{}-catalog", nats.prefix);
-    let mut lookout = Lookout { nats, servers, options, catalog, has_witness: false };
+/// Never ends.
+pub(super) async fn keep(nats: Nats) {
+    let catalog = format!("KV_{}-catalog", nats.prefix());
+    let mut lookout = Lookout { nats, catalog, has_witness: false };
     let mut is_suspect = false;
     loop {
         let asked = Instant::now();
@@ -55,13 +52,13 @@ pub(super) async fn keep(nats: Nats, servers: Vec<ServerAddr>, options: impl Fn(
             lookout.resolve(asked).await;
         }
         sleep_until(asked + ROUND / 2).await;
-        is_suspect = timeout(ROUND / 2, lookout.nats.unanswered.notified()).await.is_ok();
+        is_suspect = timeout(ROUND / 2, lookout.nats.connection().unanswered.notified()).await.is_ok();
     }
 }
 
-impl<F: Fn() -> Option<ConnectOptions>> Lookout<F> {
+impl Lookout {
     async fn has_other_servers(&self) -> bool {
-        let client = &self.nats.client;
+        let client = self.nats.client();
         self.nats.is_connected()
             && (client.server_info().cluster.is_some() || client.server_pool().await.is_ok_and(|pool| pool.len() > 1))
     }
@@ -89,11 +86,9 @@ impl<F: Fn() -> Option<ConnectOptions>> Lookout<F> {
     }
 
     async fn scout(&self) -> Option<Nats> {
-        // It logs nothing, and its questions end by their own time limit.
-        let options = (self.options)()?.event_callback(|_| std::future::ready(()));
-        let client = timeout(CONNECT, options.connect(&self.servers)).await.ok()?.ok()?;
-        let standing = Arc::new(Standing::of_scout());
-        Some(Nats { client, changes: standing.changes(), standing, unanswered: Arc::default(), ..self.nats.clone() })
+        // Its questions end by their own time limit.
+        let client = self.nats.common.dialer.probe().await.ok()?;
+        Some(self.nats.on(Connection::new(client, Arc::new(Standing::of_scout()), None)))
     }
 
     /// Ends once the connection reaches the majority, is lost, or has moved.
@@ -101,7 +96,7 @@ impl<F: Fn() -> Option<ConnectOptions>> Lookout<F> {
         let (mut scout, connects) = (None, self.nats.connects());
         let patience = if self.has_witness { STALE_LEADER } else { ELECTION };
         loop {
-            let (began, ours) = (Instant::now(), self.nats.client.server_info());
+            let (began, ours) = (Instant::now(), self.nats.client().server_info());
             let elsewhere = async {
                 let Some(scout) = &scout else { return false };
                 leave(scout, &ours.server_id).await && self.reaches_majority(scout).await
@@ -134,22 +129,22 @@ impl<F: Fn() -> Option<ConnectOptions>> Lookout<F> {
 /// Tells whether the connection is now to another server than this one.
 async fn leave(nats: &Nats, server: &str) -> bool {
     for _ in 0..TRIES {
-        if nats.client.server_info().server_id != server || !reconnect(nats).await {
+        if nats.client().server_info().server_id != server || !reconnect(nats).await {
             break;
         }
     }
-    nats.is_connected() && nats.client.server_info().server_id != server
+    nats.is_connected() && nats.client().server_info().server_id != server
 }
 
 async fn reconnect(nats: &Nats) -> bool {
-    let before = nats.client.server_info();
+    let before = nats.client().server_info();
     let is_back = || {
-        let now = nats.client.server_info();
+        let now = nats.client().server_info();
         nats.is_connected() && (&now.server_id, now.client_id) != (&before.server_id, before.client_id)
     };
     let reconnected = async {
         if nats.is_connected() {
-            drop(nats.client.force_reconnect().await);
+            drop(nats.client().force_reconnect().await);
         }
         while !is_back() {
             sleep(Duration::from_millis(10)).await;

@@ -3,19 +3,32 @@
 //! The client library's ordered consumers recover by themselves and can skip messages in silence
 //! when a stream is recreated. Here any doubt is an error, so the caller judges its position afresh.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use async_nats::{Message, StatusCode, Subscriber};
 use futures_util::{FutureExt, StreamExt};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep_until, timeout},
+};
 
-use super::{Error, Nats, Stored};
+use super::{
+    Error, Load, Nats, Permit, Stored,
+    connection::Connection,
+    pull::{Backlog, FULL, Haul},
+};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_millis(2200);
 const PULL_EXPIRY: Duration = Duration::from_secs(30);
+/// How long a fetch waits if the messages that it came for are gone. NATS wants room for two heartbeats.
+const FETCH_EXPIRY: Duration = Duration::from_secs(2);
+/// A timer that is this late shows that the process itself stood still.
+const STOOD_STILL: Duration = Duration::from_millis(100);
+/// Readers that end together must not overflow the queue of JetStream's API.
+pub(super) const MOST_DELETIONS: usize = 64;
 /// How long a consumer outlives a reader that couldn't delete it.
 const ABANDONED: Duration = Duration::from_secs(10);
 const PULL_MESSAGES: usize = 1024;
@@ -39,9 +52,10 @@ pub enum Item {
     Idle(u64),
 }
 
-/// At most one pull is outstanding, of `PULL_MESSAGES` or about the server's `max_payload`.
+/// At most one pull is outstanding, whose size [`pull`](super::pull) explains.
 pub struct Reader {
     nats: Nats,
+    connection: Arc<Connection>,
     /// `STREAM.CONSUMER`, as the API's subjects end.
     consumer: String,
     inbox: String,
@@ -53,10 +67,21 @@ pub struct Reader {
     batch: usize,
     /// The server skips a subject's last message if that is the one to overflow a pull's bytes.
     limits_bytes: bool,
-    /// The next message was stored when `max_payload` was higher, and fits no limit that comes from it.
-    next_is_oversized: bool,
-    /// The messages and bytes that the outstanding pull may still bring.
-    credit: (usize, usize),
+    backlog: Backlog,
+    /// The size that the next standing pull should have.
+    appetite: usize,
+    pull: Option<Pull>,
+}
+
+/// The outstanding pull.
+struct Pull {
+    messages_left: usize,
+    /// `usize::MAX` for no limit.
+    bytes: usize,
+    is_standing: bool,
+    haul: Haul,
+    sent: Instant,
+    _permit: Permit,
 }
 
 impl Reader {
@@ -70,7 +95,8 @@ impl Reader {
         struct Config {
             max_batch: Option<usize>,
         }
-        if !nats.is_connected() {
+        let connection = nats.connection();
+        if !connection.is_connected() {
             return Err(Error::Disconnected);
         }
         let name = format!("tidegate-{:016x}", fastrand::u64(..));
@@ -90,19 +116,21 @@ impl Reader {
         config["inactive_threshold"] = nanos(ABANDONED);
 
         let limits_bytes = !matches!(start, Start::LastOfEach(_));
-        let inbox = nats.client.new_inbox();
+        let inbox = connection.client.new_inbox();
         let mut reader = Self {
-            changes: nats.changes(),
-            messages: nats.client.subscribe(inbox.clone()).await.map_err(|_| Error::ConnectionLost)?,
+            changes: connection.standing.changes(),
+            messages: connection.client.subscribe(inbox.clone()).await.map_err(|_| Error::ConnectionLost)?,
             nats: nats.clone(),
+            connection,
             consumer: format!("{stream}.{name}"),
             inbox,
             delivered: 0,
             pending: 0,
             batch: if limits_bytes { PULL_MESSAGES } else { PULL_HEADERS },
             limits_bytes,
-            next_is_oversized: false,
-            credit: (0, 0),
+            backlog: Backlog::None,
+            appetite: Haul::default().appetite(PULL_EXPIRY),
+            pull: None,
         };
         let call = format!("CONSUMER.CREATE.{}", reader.consumer);
         let created: Created = loop {
@@ -122,7 +150,7 @@ impl Reader {
             };
             config.as_object_mut().and_then(|config| config.remove(field)).ok_or(error)?;
         };
-        reader.pending = created.num_pending;
+        reader.set_pending(created.num_pending);
         reader.batch = reader.batch.min(created.config.max_batch.filter(|most| *most > 0).unwrap_or(usize::MAX));
         Ok(reader)
     }
@@ -136,19 +164,13 @@ impl Reader {
     /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Item, Error> {
         loop {
-            if self.credit.0 == 0 || self.credit.1 == 0 {
-                self.pull().await?;
+            if self.pull.is_none() {
+                self.send_pull().await?;
             }
             let message = match self.messages.next().now_or_never() {
-                Some(message) => message,
-                None => tokio::select! {
-                    biased;
-                    message = self.messages.next() => message,
-                    _ = self.changes.changed() => None,
-                    () = tokio::time::sleep(SILENCE) => return Err(interrupted("missed its heartbeat")),
-                },
+                Some(message) => message.ok_or(Error::ConnectionLost)?,
+                None => self.wait().await?,
             };
-            let message = message.ok_or(Error::ConnectionLost)?;
             if message.reply.is_some() {
                 return self.accept(message).map(Item::Message);
             }
@@ -158,19 +180,73 @@ impl Reader {
         }
     }
 
-    async fn pull(&mut self) -> Result<(), Error> {
-        let bytes = (self.limits_bytes && !self.next_is_oversized).then(|| self.nats.client.max_payload() + 64 * 1024);
-        let messages = if self.next_is_oversized { 1 } else { self.batch };
+    async fn wait(&mut self) -> Result<Message, Error> {
+        let mut is_excused = false;
+        loop {
+            let deadline = Instant::now() + SILENCE;
+            tokio::select! {
+                biased;
+                message = self.messages.next() => return message.ok_or(Error::ConnectionLost),
+                _ = self.changes.changed() => return Err(Error::ConnectionLost),
+                () = sleep_until(deadline) => {}
+            }
+            // After a pause, the heartbeat may be in the socket, behind other readers' messages.
+            if deadline.elapsed() < STOOD_STILL || std::mem::replace(&mut is_excused, true) {
+                return Err(interrupted("missed its heartbeat"));
+            }
+        }
+    }
+
+    fn set_pending(&mut self, pending: u64) {
+        (self.pending, self.backlog) = (pending, if pending > 0 { Backlog::Some } else { Backlog::None });
+    }
+
+    fn end_pull(&mut self) {
+        if let Some(Pull { is_standing, haul, sent, .. }) = self.pull.take() {
+            // A fetch may end after one message of a busy stream.
+            self.appetite = haul.appetite(sent.elapsed()).max(if is_standing { 0 } else { self.appetite });
+        }
+    }
+
+    /// The next pull's messages and bytes, whether it waits for new messages, and what pays for it.
+    async fn plan(&self) -> (usize, usize, bool, Permit) {
+        let (common, reserve) = (&self.nats.common, || self.nats.reserve(Load::Pull(FULL)));
+        match self.backlog {
+            _ if !self.limits_bytes => (self.batch, usize::MAX, true, reserve().await),
+            Backlog::None => {
+                let share = common.standing_pulls.take(self.appetite);
+                (self.batch, share.bytes.max(1), true, Box::new(share))
+            }
+            Backlog::Some => match Some(common.standing_pulls.take(FULL)).filter(|share| share.bytes == FULL) {
+                Some(share) => (self.batch, FULL, true, Box::new(share)),
+                None => (self.batch, FULL, false, reserve().await),
+            },
+            Backlog::Oversized => {
+                let permits = (reserve().await, common.oversized_pulls.clone().acquire_owned().await);
+                (1, usize::MAX, false, Box::new(permits))
+            }
+        }
+    }
+
+    async fn send_pull(&mut self) -> Result<(), Error> {
+        let (messages, bytes, is_standing, permit) = self.plan().await;
+        // The client would send it after a reconnect.
+        if self.changes.has_changed().unwrap_or(true) {
+            return Err(Error::ConnectionLost);
+        }
         let request = json!({
             "batch": messages,
-            "max_bytes": bytes.unwrap_or(0),
-            "expires": nanos(PULL_EXPIRY),
+            "max_bytes": if bytes == usize::MAX { 0 } else { bytes },
+            "no_wait": !is_standing,
+            "expires": nanos(if is_standing { PULL_EXPIRY } else { FETCH_EXPIRY }),
             "idle_heartbeat": nanos(HEARTBEAT),
         });
         let subject = self.nats.api_subject(&format!("CONSUMER.MSG.NEXT.{}", self.consumer));
-        let sent = self.nats.client.publish_with_reply(subject, self.inbox.clone(), request.to_string().into());
-        tokio::time::timeout(SILENCE, sent).await.map_err(|_| Error::TimedOut)?.map_err(|_| Error::ConnectionLost)?;
-        (self.credit, self.next_is_oversized) = ((messages, bytes.unwrap_or(usize::MAX)), false);
+        let sent = self.connection.client.publish_with_reply(subject, self.inbox.clone(), request.to_string().into());
+        timeout(SILENCE, sent).await.map_err(|_| Error::TimedOut)?.map_err(|_| Error::ConnectionLost)?;
+        let haul = Haul::default();
+        self.pull =
+            Some(Pull { messages_left: messages, bytes, is_standing, haul, sent: Instant::now(), _permit: permit });
         Ok(())
     }
 
@@ -180,8 +256,15 @@ impl Reader {
         if delivered != self.delivered + 1 {
             return Err(interrupted("lost a message on the way"));
         }
-        (self.delivered, self.pending) = (delivered, pending);
-        self.credit = (self.credit.0 - 1, self.credit.1.saturating_sub(message.length));
+        self.delivered = delivered;
+        self.set_pending(pending);
+        if let Some(pull) = &mut self.pull {
+            pull.messages_left -= 1;
+            pull.haul.add(message.length);
+            if pull.messages_left == 0 || pull.haul.bytes >= pull.bytes {
+                self.end_pull();
+            }
+        }
         let Message { subject, headers, payload, .. } = message;
         Ok(Stored { sequence, time: nanos / 1000, subject, headers, payload, breaks_consumers: false })
     }
@@ -194,14 +277,20 @@ impl Reader {
                 if number("Nats-Last-Consumer").is_some_and(|delivered| delivered != self.delivered) {
                     return Err(interrupted("lost a message on the way"));
                 }
-                self.pending = 0;
+                self.set_pending(0);
                 return Ok(Some(Item::Idle(number("Nats-Last-Stream").unwrap_or(0))));
             }
             // This follows a pull's last message, which has already been counted.
             _ if description == "Batch Completed" => {}
-            Some(StatusCode::TIMEOUT) => self.credit = (0, 0),
+            Some(StatusCode::TIMEOUT | StatusCode::NOT_FOUND) => {
+                self.backlog = Backlog::None;
+                self.end_pull();
+            }
             _ if description == "Message Size Exceeds MaxBytes" => {
-                (self.next_is_oversized, self.credit) = (self.credit.0 == self.batch, (0, 0));
+                if let Some(unused) = self.pull.as_ref().filter(|pull| pull.haul.bytes == 0) {
+                    self.backlog = if unused.bytes < FULL { Backlog::Some } else { Backlog::Oversized };
+                }
+                self.end_pull();
             }
             _ => return Err(interrupted(&format!("ended: {description}"))),
         }
@@ -213,7 +302,11 @@ impl Drop for Reader {
     fn drop(&mut self) {
         let (nats, call) = (self.nats.clone(), format!("CONSUMER.DELETE.{}", self.consumer));
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move { nats.api::<serde::de::IgnoredAny>(&call, Value::Null).await });
+            runtime.spawn(async move {
+                if let Ok(_turn) = timeout(ABANDONED, nats.common.deletions.acquire()).await {
+                    drop(nats.api::<serde::de::IgnoredAny>(&call, Value::Null).await);
+                }
+            });
         }
     }
 }

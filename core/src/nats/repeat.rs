@@ -44,8 +44,11 @@ impl Nats {
             let again = self.send_all(keyed.iter().map(|(_, message)| message.clone()).collect(), deadline).await;
             for ((place, _), outcome) in keyed.iter().zip(again) {
                 // The first message may have been stored, so "nothing was sent" would mislead.
-                outcomes[*place] = outcome
-                    .map_err(|error| if let Error::Disconnected = error { Error::ConnectionLost } else { error });
+                outcomes[*place] = outcome.map_err(|error| match error {
+                    Error::Disconnected => Error::ConnectionLost,
+                    Error::Congested => Error::TimedOut,
+                    error => error,
+                });
             }
         }
         for (place, _) in keyed {

@@ -79,7 +79,7 @@ impl Info {
 }
 
 impl Outgoing {
-    fn size(&self) -> u64 {
+    pub(super) fn size(&self) -> u64 {
         let lines = self.headers.iter().flat_map(|headers| headers.iter()).flat_map(|(name, values)| {
             values.iter().map(move |value| AsRef::<str>::as_ref(name).len() + value.as_str().len() + ": \r\n".len())
         });

@@ -31,14 +31,17 @@ pub(super) struct Standing {
     vetted: AtomicU64,
     /// A scout only asks who leads, which any version can answer.
     is_scout: bool,
+    /// Whose connection this is, unless it is the first.
+    namespace: Option<Box<str>>,
     made: Notify,
     changed: watch::Sender<()>,
     /// The last of any kind, until a connection is made.
     complaint: Said,
     /// Why the first attempt to connect failed. The client gives no cause for later ones.
     first_failure: Mutex<Option<String>>,
-    /// The last that named a limit. Passing some limits ends the connection, so this outlasts it.
-    limit: Said,
+    /// The last that named a limit. Passing some limits ends the connection, so this outlasts it. All of a
+    /// process's connections have the same.
+    limit: Arc<Said>,
 }
 
 #[derive(Debug, Default)]
@@ -74,6 +77,10 @@ impl Standing {
         Self { is_scout: true, ..Self::default() }
     }
 
+    pub fn for_namespace(&self, namespace: &str) -> Self {
+        Self { namespace: Some(namespace.into()), limit: self.limit.clone(), ..Self::default() }
+    }
+
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
     }
@@ -90,7 +97,7 @@ impl Standing {
         match event {
             Event::Connected => self.made.notify_one(),
             Event::Disconnected if self.vetted.swap(0, Relaxed) > 0 => {
-                warn!("lost the connection to NATS");
+                warn!(namespace = self.namespace.as_deref(), "lost the connection to NATS");
                 self.changed.send_replace(());
             }
             Event::Disconnected | Event::Closed | Event::Draining => {}
@@ -103,10 +110,12 @@ impl Standing {
     fn complain(&self, text: &str) {
         let text = &text[..text.floor_char_boundary(MOST_COMPLAINT_BYTES)];
         if self.complaint.recent().as_deref() != Some(text) {
-            warn!(cause = text, "trouble with NATS");
+            warn!(namespace = self.namespace.as_deref(), cause = text, "trouble with NATS");
         }
         self.complaint.set(Some(text));
-        if text.to_ascii_lowercase().starts_with("maximum ") {
+        let words = text.to_ascii_lowercase();
+        // A namespace that is refused a connection shares the first.
+        if words.starts_with("maximum ") && !(self.namespace.is_some() && words.contains("connections")) {
             self.limit.set(Some(text));
         }
     }
@@ -134,7 +143,7 @@ impl Standing {
         self.set_first_failure(None);
         match check_version(client) {
             Ok(()) => {
-                info!("connected to NATS");
+                info!(namespace = self.namespace.as_deref(), "connected to NATS");
                 self.complaint.set(None);
                 self.changed.send_modify(|()| self.vetted.store(connects, Relaxed));
             }
@@ -150,12 +159,13 @@ impl Standing {
 impl Nats {
     /// What has lately gone wrong with the connection. A request that it spoilt has merely timed out.
     pub fn complaint(&self) -> Option<String> {
-        let first = self.standing.first_failure.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        first.or_else(|| self.standing.complaint.recent())
+        let standing = &self.connection().standing;
+        let first = standing.first_failure.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        first.or_else(|| standing.complaint.recent())
     }
 
     /// The limit on connections that this one has lately run into, in the server's words.
     pub fn limit_reached(&self) -> Option<String> {
-        self.standing.limit.recent()
+        self.connection().standing.limit.recent()
     }
 }

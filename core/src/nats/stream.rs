@@ -221,7 +221,7 @@ impl Nats {
             max_age: config.max_age / 1000,
             compacted: config.max_msgs_per_subject > 0,
             partial_mirror: config.mirror.is_partial(),
-            evicts_from: config.evicts_from(self.client.max_payload() as u64),
+            evicts_from: config.evicts_from(self.client().max_payload() as u64),
             has_ttls: config.allow_msg_ttl,
             allows_direct: config.allow_direct,
             replicated,
