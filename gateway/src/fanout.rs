@@ -5,11 +5,12 @@
 //! gateway gives it a turn at once. On a busy one turns come more rarely and carry more.
 //!
 //! `audience` holds what a worker knows of a channel's subscribers. Each kind of work on it has a file, and calls only
-//! those before it: `presence`, `review`, `run`, `sweep`, `catch_up`, and the `turn` that runs them all.
+//! those before it: `presence`, `review`, `run`, `sweep`, `catch_up`, `eviction`, and the `turn` that runs them all.
 
 mod audience;
 mod catch_up;
 mod conditions;
+mod eviction;
 mod groups;
 mod line;
 mod presence;
@@ -78,7 +79,7 @@ impl Fanout {
                 self.0.borrow_mut().remove(&Arc::as_ptr(&feed));
                 return;
             }
-            let next_tick = clock::instant(audience.borrow().next_tick);
+            let next_tick = clock::instant(audience.borrow().next_turn());
             if tick.deadline() != next_tick {
                 tick.as_mut().reset(next_tick);
             }

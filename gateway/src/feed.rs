@@ -45,7 +45,7 @@ use self::{
     snapshot::Snapshots,
 };
 pub use self::{
-    index::Index,
+    index::{Candidate, Index},
     memory::Memory,
     page::Page,
     starvation::{STARVATION, Starvation},
@@ -177,7 +177,7 @@ impl Feed {
             subject_prefix: config.subject_prefix.clone(),
             metrics: metrics.clone(),
             account: account.clone(),
-            ring: memory.new_ring(),
+            ring: memory.new_ring(account),
             memory: memory.clone(),
             advanced: watch::Sender::new(()),
             session: watch::Sender::new(Err(Error::TimedOut)),

@@ -20,7 +20,7 @@ pub mod subscribe;
 mod unread;
 
 use std::{
-    cell::{OnceCell, RefCell},
+    cell::{Cell, OnceCell, RefCell},
     pin::pin,
     rc::Rc,
     sync::Arc,
@@ -39,6 +39,7 @@ pub use self::caller::Secure;
 use crate::{
     catalog::channel::{Channel, Terms},
     fanout::Fanout,
+    link::Handover,
     protocol::refusal::{Kind, Refusal},
     shares::{self, Held, Standing},
     state::GatewayState,
@@ -61,6 +62,8 @@ struct Call<'a> {
     is_publisher: OnceCell<bool>,
     /// What a stranger's request counts for.
     head: RefCell<Option<Held>>,
+    /// The channel has no room for its connection.
+    must_close: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -105,15 +108,25 @@ impl Routes {
             None => {
                 let detail =
                     format!("there is no route {}: channels are at /channels/NAMESPACE/NAME", quoted(request.path()));
-                let refusal = Kind::NotFound.because(detail);
-                record::refusal(&self.state, &request, None, &refusal);
-                refuse::response(&request, &refusal, None, false)
+                Box::pin(self.refuse_stray(&request, Kind::NotFound.because(detail), false)).await
             }
         };
         if self.state.drain.has_begun() || self.state.capacity.headroom.is_tight() {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         unread::close_after(response, &request, payload)
+    }
+
+    /// A request for no channel of ours waits its turn like any stranger's, or a flood of them would come first.
+    async fn refuse_stray(&self, request: &HttpRequest, refusal: Refusal, is_stream: bool) -> HttpResponse {
+        let refuse = || {
+            record::refusal(&self.state, request, None, &refusal);
+            refuse::response(request, &refusal, None, is_stream)
+        };
+        match self.state.nobody.take(shares::Resource::Heads, caller::weight(request)) {
+            Ok(_head) => self.state.nobody.scheduled(Standing::Stranger, async { refuse() }).await,
+            Err(_) => refuse(),
+        }
     }
 
     async fn answer_for_channel(
@@ -136,16 +149,17 @@ impl Routes {
             Ok(channel) => channel,
             // So that the page gets to read the refusal that follows.
             Err(_) if request.method() == Method::OPTIONS => return cors::preflight_for_anybody(request),
-            Err(refusal) => {
-                record::refusal(&self.state, request, None, &refusal);
-                return refuse::response(request, &refusal, None, is_stream);
-            }
+            Err(refusal) => return Box::pin(self.refuse_stray(request, refusal, is_stream)).await,
         };
-        let (is_publisher, head) = Default::default();
-        let call = Call { routes: self, request, terms: channel.terms.load_full(), channel, is_publisher, head };
+        let (is_publisher, head, must_close) = Default::default();
+        let call =
+            Call { routes: self, request, terms: channel.terms.load_full(), channel, is_publisher, head, must_close };
         match call.in_turn(resource, is_stream, payload).await {
             Ok(mut response) => {
                 cors::allow(request, &call.terms.config.cors, response.headers_mut());
+                if call.must_close.get() {
+                    response.head_mut().set_connection_type(ConnectionType::Close);
+                }
                 if request.method() == Method::GET {
                     date::stamp(request, response.headers_mut());
                 }
@@ -171,6 +185,8 @@ impl Call<'_> {
         let writes = !is_stream && matches!(*self.request.method(), Method::POST | Method::DELETE);
         let standing =
             if writes && (self.has_publish_token() || resource == Resource::Revocations && self.has_revoke_token()) {
+                // One that is over its share is still served, and its connection is then closed.
+                drop(self.claim_connection());
                 Standing::Known
             } else {
                 self.head.replace(Some(account.take(shares::Resource::Heads, caller::weight(self.request))?));
@@ -207,6 +223,12 @@ impl Call<'_> {
                 Err(Kind::WrongMethod(allowed).because(detail))
             }
         }
+    }
+
+    fn claim_connection(&self) -> Result<(), Refusal> {
+        let claim = |handover: &Handover| handover.claim(&self.channel.account);
+        let claimed = self.request.conn_data().map(claim).or_else(|| self.request.extensions().get().map(claim));
+        claimed.unwrap_or(Ok(())).inspect_err(|_| self.must_close.set(true))
     }
 
     fn state(&self) -> &Arc<GatewayState> {

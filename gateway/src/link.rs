@@ -1,12 +1,14 @@
 //! The way to one subscriber: it takes bytes without waiting, and holds what didn't fit.
 
 mod chunk;
+mod connection;
 mod handover;
 mod sink;
 mod socket;
 mod watcher;
 
 use std::{
+    collections::VecDeque,
     io,
     task::{Context, Waker},
 };
@@ -16,11 +18,18 @@ use bytes::Bytes;
 use self::sink::Sink;
 pub use self::{
     chunk::{Chunk, Draft},
+    connection::{Connection, Connections},
     handover::{Handover, Home, Opened, Seized},
     sink::poll_send_http2,
     socket::{PATIENCE, Socket},
     watcher::Watcher,
 };
+use crate::process::socket_buffers::SocketBuffers;
+
+/// A reader that has taken nothing for this long is no longer merely in the middle of a write.
+const LAGGING_MS: u64 = 200;
+/// What TLS, or HTTP/2, may have taken from a link that is blocked.
+const TRANSPORT_BUFFER: usize = 64 * 1024;
 
 pub struct Link {
     sink: Sink,
@@ -30,8 +39,8 @@ pub struct Link {
 }
 
 struct Unsent {
-    /// May be empty, while TLS holds the rest.
-    bytes: Bytes,
+    /// May be none, while TLS holds the rest.
+    parts: VecDeque<Bytes>,
     /// When the peer last took any.
     since: u64,
 }
@@ -39,7 +48,7 @@ struct Unsent {
 impl Link {
     /// The response's head leaves with the first chunk.
     pub fn new(Opened { sink, head }: Opened, waker: Waker, now: u64) -> Self {
-        Self { sink, waker, unsent: Some(Box::new(Unsent { bytes: head, since: now })) }
+        Self { sink, waker, unsent: Some(Box::new(Unsent { parts: [head].into(), since: now })) }
     }
 
     pub fn is_blocked(&self) -> bool {
@@ -50,14 +59,32 @@ impl Link {
         self.unsent.as_ref().is_some_and(|unsent| now >= unsent.since + PATIENCE.as_millis() as u64)
     }
 
+    pub fn has_own_socket(&self) -> bool {
+        self.sink.peer().is_some()
+    }
+
+    /// The bytes that its reader is slow to take, here and in the kernel. Some may be shared with other readers.
+    pub fn unread(&self, buffers: &SocketBuffers, now: u64) -> usize {
+        let in_kernel = self.sink.peer().map_or(0, |peer| buffers.of(peer));
+        let unsent = self.unsent.as_ref().filter(|unsent| in_kernel > 0 || now >= unsent.since + LAGGING_MS);
+        in_kernel + unsent.map_or(0, |unsent| length(&unsent.parts) + TRANSPORT_BUFFER)
+    }
+
     pub fn send(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
-        self.push(if self.sink.is_chunked() { chunk.framed() } else { chunk.bare() }, now)
+        let is_framed = self.sink.is_chunked();
+        let Some(mut bytes) = chunk.whole(is_framed).filter(|_| self.unsent.is_none()) else {
+            return self.push(chunk.parts(is_framed), now);
+        };
+        if self.sink.poll_send(&mut Context::from_waker(&self.waker), &mut bytes)?.is_pending() {
+            self.unsent = Some(Box::new(Unsent { parts: [bytes].into(), since: now }));
+        }
+        Ok(())
     }
 
     /// Sends the body's last chunk. [`close`](Self::close) follows, once the link isn't blocked.
     pub fn finish(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
         match self.sink.is_chunked() {
-            true => self.push([&chunk.framed(), &b"0\r\n\r\n"[..]].concat().into(), now),
+            true => self.push(chunk.parts(true).chain([Bytes::from_static(b"0\r\n\r\n")]), now),
             false => self.send(chunk, now),
         }
     }
@@ -65,7 +92,7 @@ impl Link {
     /// Call once at the start and after each wake-up. An error means that the peer has gone.
     pub fn resume(&mut self, now: u64) -> io::Result<()> {
         self.sink.watch(&mut Context::from_waker(&self.waker))?;
-        if self.is_blocked() { self.push(Bytes::new(), now) } else { Ok(()) }
+        if self.is_blocked() { self.push([], now) } else { Ok(()) }
     }
 
     /// A link that is still blocked is reset, which frees the kernel's buffer too.
@@ -77,17 +104,23 @@ impl Link {
         }
     }
 
-    fn push(&mut self, more: Bytes, now: u64) -> io::Result<()> {
-        let (mut bytes, since) = match self.unsent.take() {
-            None => (more, now),
-            Some(unsent) if more.is_empty() => (unsent.bytes, unsent.since),
-            Some(unsent) => ([unsent.bytes, more].concat().into(), unsent.since),
-        };
-        let before = bytes.len();
-        if self.sink.poll_send(&mut Context::from_waker(&self.waker), &mut bytes)?.is_pending() {
-            let since = if bytes.len() < before { now } else { since };
-            self.unsent = Some(Box::new(Unsent { bytes, since }));
+    /// Drops the connection with whatever its reader hasn't taken.
+    pub fn reset(self) {
+        self.sink.reset();
+    }
+
+    fn push(&mut self, more: impl IntoIterator<Item = Bytes>, now: u64) -> io::Result<()> {
+        let mut unsent = self.unsent.take().unwrap_or_else(|| Box::new(Unsent { parts: VecDeque::new(), since: now }));
+        unsent.parts.extend(more);
+        let before = length(&unsent.parts);
+        if self.sink.poll_send_parts(&mut Context::from_waker(&self.waker), &mut unsent.parts)?.is_pending() {
+            unsent.since = if length(&unsent.parts) < before { now } else { unsent.since };
+            self.unsent = Some(unsent);
         }
         Ok(())
     }
+}
+
+fn length(parts: &VecDeque<Bytes>) -> usize {
+    parts.iter().map(Bytes::len).sum()
 }

@@ -25,8 +25,9 @@ pub const STARVATION_CAUSES: [&str; 4] = ["nats-away", "no-leader", "no-consumer
 
 const CALLBACK_OUTCOMES: [&str; 5] = ["granted", "refused", "failed", "timeout", "overloaded"];
 const STARTS: [&str; 4] = ["latest", "earliest", "snapshot", "resume"];
-const ENDINGS: [&str; 9] = [
+const ENDINGS: [&str; 10] = [
     "draining",
+    "overloaded",
     "unavailable",
     "maintenance",
     "token-expired",

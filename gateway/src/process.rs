@@ -5,4 +5,5 @@ pub mod descriptors;
 pub mod log_allowance;
 pub mod memory;
 pub mod panic;
+pub mod socket_buffers;
 pub mod trace;

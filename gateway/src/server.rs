@@ -1,6 +1,7 @@
 //! A gateway's life: binding its ports, serving, and draining.
 
 mod options;
+mod reaper;
 pub mod transport;
 mod workers;
 
@@ -81,7 +82,7 @@ impl Gateway {
         let workers = options
             .workers
             .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
-        let descriptors = Descriptors::raise(workers);
+        let descriptors = Descriptors::raise(Workers::threads(workers));
         let capacity =
             Arc::new(Capacity::new(options.max_connections.map_or(descriptors.for_streams, NonZeroUsize::get)));
         let tls =
@@ -113,7 +114,7 @@ impl Gateway {
         Handle(self.catalog.clone())
     }
 
-    /// Serves until `stop`, and then drains. It must run in a `LocalSet`, whose thread becomes a worker.
+    /// Serves until `stop`, and then drains. It must run in a `LocalSet`, whose thread accepts connections and answers probes.
     pub async fn run(self, nats: Nats, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let (file_limit, max_connections) = (self.descriptors.limit, self.capacity.limit);
         let meter = Meter::find(self.options.memory_limit);
@@ -132,9 +133,13 @@ impl Gateway {
             warn!(ring_memory, "--ring-memory is half of the memory limit or more, so it is cut to an eighth of it");
         }
         let shares = self.capacity.shares.clone();
+        let memory = Memory::new(ring_memory).within(usage.map_or(usize::MAX, |usage| usage.limit));
         for (resource, capacity) in [
             (Resource::Connects, self.options.max_connect_rate.map_or(usize::MAX, |rate| rate.get() as usize)),
             (Resource::Sockets, self.descriptors.for_public),
+            (Resource::Rings, ring_memory),
+            (Resource::HistoryCache, memory.history_limit),
+            (Resource::Sweeps, memory.sweep_limit() * self.workers.max(2)),
             (Resource::Threads, self.workers + 1),
         ] {
             shares.set_capacity(resource, capacity);
@@ -145,8 +150,9 @@ impl Gateway {
             revocations: Revocations::new(&nats),
             presence: Presence::new(&nats),
             drain: Default::default(),
-            memory: Arc::new(Memory::new(ring_memory).within(usage.map_or(usize::MAX, |usage| usage.limit))),
+            memory: Arc::new(memory),
             capacity: self.capacity,
+            backlog: Default::default(),
             descriptors: self.descriptors,
             nobody: shares.unlisted(""),
             shares,

@@ -17,5 +17,5 @@ pub use self::{
     account::{Account, Held, Shares},
     namespace::{Namespace, Usage},
     resource::Resource,
-    scheduler::{Standing, is_time_to_yield, pace, promote, run_rounds},
+    scheduler::{Standing, Turn, is_time_to_yield, pace, promote, run_rounds},
 };

@@ -8,6 +8,7 @@ use tidegate_core::nats::Nats;
 use crate::{
     admission::{
         access::Revocations,
+        backlog::{Backlog, Gauge},
         drain::Drain,
         headroom::{self, Load},
         limits::Capacity,
@@ -20,7 +21,7 @@ use crate::{
         descriptors::{Counted, Descriptors},
         memory::Meter,
     },
-    shares::{Account, Shares},
+    shares::{Account, Resource, Shares},
 };
 
 const TIDY: Duration = Duration::from_secs(5);
@@ -34,6 +35,7 @@ pub struct GatewayState {
     pub drain: Drain,
     pub memory: Arc<Memory>,
     pub capacity: Arc<Capacity>,
+    pub backlog: Backlog,
     pub descriptors: Descriptors,
     pub shares: Arc<Shares>,
     /// For connections and requests that have named no channel that we have.
@@ -66,16 +68,17 @@ impl GatewayState {
 
     /// On a thread of its own, since a reading matters most when the workers are busiest.
     pub fn watch_memory(self: &Arc<Self>, meter: Meter) -> io::Result<()> {
-        let read = move |state: &Self| {
+        let mut gauge = Gauge::new(meter, self.listen);
+        let mut read = move |state: &Self| {
             let promised = state.memory.ring_limit.saturating_sub(state.memory.ring_weight());
             let load = Load { seats: state.capacity.taken(), sockets: Counted::sockets(), promised };
-            state.capacity.headroom.update(load, meter.read());
+            state.capacity.headroom.update(load, gauge.read(&state.backlog, &state.shares));
         };
         read(self);
         let state = self.clone();
         let watch = move || {
             loop {
-                let has_limit = state.capacity.headroom.usage().is_some();
+                let has_limit = state.capacity.headroom.has_limit();
                 thread::sleep(if has_limit { headroom::BETWEEN_READINGS } else { TIDY });
                 read(&state);
             }
@@ -89,6 +92,8 @@ impl GatewayState {
             loop {
                 tokio::time::sleep(TIDY).await;
                 self.shares.tidy();
+                // A debt that no stream has paid by now is one of polls, which end by themselves.
+                self.shares.reclaim(Resource::Seats, 0);
                 self.memory.tidy();
                 self.revocations.tidy();
                 for channel in self.catalog.channels() {

@@ -56,18 +56,20 @@ pub struct Headroom {
     /// The most seats until the next reading, were each a newcomer.
     burst: AtomicUsize,
     sockets: AtomicUsize,
+    has_limit: AtomicBool,
     is_tight: AtomicBool,
 }
 
 impl Headroom {
     pub fn new(shares: &Arc<Shares>) -> Self {
         let [burst, sockets] = [usize::MAX; 2].map(AtomicUsize::new);
-        let (usage, most_seats_yet, is_tight) = Default::default();
-        Self { shares: shares.clone(), usage, most_seats_yet, burst, sockets, is_tight }
+        let (usage, most_seats_yet, has_limit, is_tight) = Default::default();
+        Self { shares: shares.clone(), usage, most_seats_yet, burst, sockets, has_limit, is_tight }
     }
 
     pub fn update(&self, load: Load, usage: Option<Usage>) {
         *self.usage.lock() = usage;
+        self.has_limit.store(usage.is_some(), Relaxed);
         let (shares, has_neighbours) = (&self.shares, self.shares.has_neighbours());
         let Usage { used, limit } = usage.unwrap_or(Usage { used: 0, limit: usize::MAX });
         let fit = |resource, capacity| shares.fit_in_memory(resource, usage.map(|_| (capacity, limit >> 20)));
@@ -113,6 +115,10 @@ impl Headroom {
     /// Whether so many streams and polls fit before the next reading tells what the new ones cost.
     pub fn check_burst(&self, seats: usize) -> Result<(), Refusal> {
         if seats <= self.burst.load(Relaxed) { Ok(()) } else { Err(self.refusal()) }
+    }
+
+    pub fn has_limit(&self) -> bool {
+        self.has_limit.load(Relaxed)
     }
 
     pub fn most_sockets(&self) -> usize {

@@ -9,6 +9,7 @@ use slab::Slab;
 
 use super::{
     conditions::Conditions,
+    eviction::Eviction,
     groups::{Groups, Membership},
     line::Line,
     progress::Progress,
@@ -25,6 +26,7 @@ use crate::{
         control_event::{self, Ending},
         position::Position,
     },
+    shares::{Held, Resource},
     state::GatewayState,
 };
 
@@ -32,6 +34,8 @@ use crate::{
 pub const TICK_MS: u64 = 250;
 /// How long a reader that is blocked gets to take its last words.
 const FAREWELL_MS: u64 = 2000;
+/// The same when memory is short.
+const HURRIED_FAREWELL_MS: u64 = 250;
 /// Work is counted in looks at a subscriber. A write, or the check of a signature, is this many.
 pub const WRITE: usize = 16;
 /// What each kind of work may take of a turn, before the worker's other tasks get theirs.
@@ -51,6 +55,13 @@ pub struct Audience {
     pub wakers: Arc<Wakers>,
     /// Subscribers with something to see to besides live events.
     pub attention: VecDeque<u32>,
+    pub evictions: Vec<Eviction>,
+    /// What its logs keep alive, and what its subscribers haven't read.
+    pub in_delivery: Held,
+    pub backlog: Held,
+    /// Bytes of this turn's writes, and whether it may make any.
+    pub written: usize,
+    pub is_held_back: bool,
     pub lagging: i64,
     pub work: usize,
     /// The steady clock, as of this turn.
@@ -74,6 +85,11 @@ impl Audience {
             conditions: Conditions::new(channel),
             wakers,
             attention: VecDeque::new(),
+            evictions: Vec::new(),
+            in_delivery: channel.account.hold(Resource::Sweeps, 0),
+            backlog: channel.account.hold(Resource::Backlog, 0),
+            written: 0,
+            is_held_back: false,
             lagging: 0,
             work: 0,
             now: 0,
@@ -88,6 +104,10 @@ impl Audience {
         let start = if id.is_some() { "resume" } else { subscription.from.name() };
         let comments = subscription.comments;
         let link = Link::new(opened, self.wakers.waker(key), self.now);
+        if link.has_own_socket() {
+            // The claim on the connection ends as the HTTP server lets go of it.
+            self.channel.account.hold(Resource::Sockets, 1).detach();
+        }
         let membership = self.groups.join(subscription, key, self.progress.routed.sequence);
         let mut subscriber = Subscriber::new(link, membership, cursor, permit, seat, span, self.now);
         subscriber.comments = comments;
@@ -130,16 +150,17 @@ impl Audience {
         let Err(ending) = step(self) else { return };
         let subscriber = &mut self.subscribers[key as usize];
         let delay = control_event::retry_delay(Some(&self.conditions.terms.config));
-        if let (Ending::Reconnect(_), Some(attendance)) = (ending, &mut subscriber.attendance) {
+        if let (Ending::Reconnect(_) | Ending::Evicted, Some(attendance)) = (ending, &mut subscriber.attendance) {
             attendance.sent_away_for(delay);
         }
         let words = ending.frames(delay, || subscriber.cursor.id());
         let words = words.and_then(|words| Chunk::of(&subscriber.words(&words)));
         let write = if subscriber.is_cut_by(ending) { Link::send } else { Link::finish };
         if words.is_some_and(|words| write(&mut subscriber.link, &words, self.now).is_ok())
-            && subscriber.link.is_blocked()
+            && subscriber.may_have_unread(ending)
         {
-            (subscriber.phase, subscriber.deadline) = (Phase::Leaving(ending), self.now + FAREWELL_MS);
+            let farewell = if ending == Ending::Evicted { HURRIED_FAREWELL_MS } else { FAREWELL_MS };
+            (subscriber.phase, subscriber.deadline) = (Phase::Leaving(ending), self.now + farewell);
         } else {
             self.remove(key, ending);
         }
@@ -149,6 +170,9 @@ impl Audience {
         self.work += 2 * WRITE;
         let subscriber = self.subscribers.remove(key as usize);
         self.leave_group(subscriber.membership);
+        if subscriber.link.has_own_socket() {
+            self.channel.account.give_back(Resource::Sockets, 1);
+        }
         subscriber.close(ending, &self.channel.metrics, self.now);
     }
 

@@ -11,12 +11,16 @@ use super::{
     progress::chunk_of,
     subscriber::Phase,
 };
-use crate::{feed::cursor::Step, protocol::control_event::Ending};
+use crate::{feed::cursor::Step, protocol::control_event::Ending, shares::is_time_to_yield};
 
 impl Audience {
     /// Tells whether it stopped with work left.
     pub fn catch_up(&mut self) -> bool {
         while self.work < TURN {
+            // A read that the ring can serve is done in the course of polling it.
+            if self.work > 0 && is_time_to_yield() {
+                break;
+            }
             if let Some(read) = self.line.finished() {
                 self.work += 4;
                 self.with(read.subscriber, |audience| audience.take(read));
@@ -66,7 +70,7 @@ impl Audience {
         let subscription = &self.groups.get(subscriber.membership).subscription;
         words += &subscriber.arrive(subscription, events.len());
         if let Some(chunk) = chunk_of(&events, subscription, &subscriber.words(&words)) {
-            self.work += WRITE + chunk.len() / 2048;
+            (self.work, self.written) = (self.work + WRITE + chunk.len() / 2048, self.written + chunk.len());
             subscriber.send(&chunk, events.len(), metrics, self.now)?;
         }
         self.tell_presence(key)?;

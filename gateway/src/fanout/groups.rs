@@ -13,7 +13,7 @@ use std::{
 use slab::Slab;
 
 use crate::{
-    feed::Index,
+    feed::{Candidate, Index},
     protocol::{event::Event, subscription::Subscription},
 };
 
@@ -49,6 +49,14 @@ pub struct Groups {
     queue: VecDeque<u32>,
     /// Of the group at the front.
     round: Option<Round>,
+    routing: Option<Routing>,
+}
+
+/// An event on its way to the logs. With very many groups, that takes more than one turn.
+struct Routing {
+    event: Arc<Event>,
+    next: Candidate,
+    members: usize,
 }
 
 pub enum Visit {
@@ -57,6 +65,17 @@ pub enum Visit {
 }
 
 impl Group {
+    /// Puts the event on the log if the group wants it and lacks it, and tells for how many members.
+    fn offer(&mut self, key: u32, event: &Arc<Event>, queue: &mut VecDeque<u32>) -> usize {
+        let last = self.log.last();
+        if last.is_some_and(|last| Arc::ptr_eq(last, event)) || !self.subscription.wants(event) {
+            return 0;
+        }
+        queue.extend(last.is_none().then_some(key));
+        self.log.push(event.clone());
+        self.members.len()
+    }
+
     pub fn log_after(&self, sequence: u64) -> &[Arc<Event>] {
         &self.log[self.log.partition_point(|event| event.position.sequence <= sequence)..]
     }
@@ -81,6 +100,10 @@ impl Groups {
             self.groups.insert(Group { subscription, floor: routed, log: Vec::new(), members: Vec::with_capacity(1) })
                 as u32
         });
+        if let Some(Routing { event, .. }) = &self.routing {
+            // Routing may have passed its place already.
+            self.groups[group as usize].offer(group, event, &mut self.queue);
+        }
         let members = &mut self.groups[group as usize].members;
         members.push(subscriber);
         Membership { group, place: members.len() as u32 - 1 }
@@ -95,19 +118,31 @@ impl Groups {
         moved
     }
 
-    /// Puts an event on the log of each group that wants it, and counts their members.
-    pub fn route(&mut self, event: &Arc<Event>) -> usize {
-        let mut members = 0;
-        for key in self.index.candidates(&event.topic) {
-            let group = &mut self.groups[key as usize];
-            let last = group.log.last();
-            if last.is_none_or(|last| !Arc::ptr_eq(last, event)) && group.subscription.wants(event) {
-                self.queue.extend(last.is_none().then_some(key));
-                group.log.push(event.clone());
-                members += group.members.len();
+    pub fn is_routing(&self) -> bool {
+        self.routing.is_some()
+    }
+
+    /// No round may be made until [`route`](Self::route) is done with the event.
+    pub fn begin_routing(&mut self, event: Arc<Event>) {
+        self.routing = Some(Routing { event, next: Default::default(), members: 0 });
+    }
+
+    /// Puts the event on the log of each group that wants it, and gives it back with the count of their members.
+    /// `None` if it has used up its `matches` first, and must be called again.
+    pub fn route(&mut self, matches: &mut usize) -> Option<(Arc<Event>, usize)> {
+        let Routing { event, next, members } = self.routing.as_mut()?;
+        let cost = 1 + event.topic.len() / 32;
+        *matches = matches.saturating_sub(2 * cost * self.index.shapes().max(1));
+        for (looked, (shape, key)) in self.index.candidates_from(&event.topic, *next).enumerate() {
+            if *matches == 0 && looked > 0 {
+                *next = (shape, key);
+                return None;
             }
+            let group = &mut self.groups[key as usize];
+            *matches = matches.saturating_sub(cost * group.subscription.topics.len());
+            *members += group.offer(key, event, &mut self.queue);
         }
-        members
+        self.routing.take().map(|routing| (routing.event, routing.members))
     }
 
     /// After events were lost on the way here. The logs must be empty.
@@ -155,6 +190,23 @@ mod tests {
         Arc::new(Event::new(Position::bare(sequence), topic, None, b""))
     }
 
+    fn route(groups: &mut Groups, event: Arc<Event>) -> usize {
+        groups.begin_routing(event);
+        groups.route(&mut 1000).expect("enough matches").1
+    }
+
+    #[test]
+    fn an_event_that_is_routed_in_several_turns_reaches_each_group_once_and_a_newcomer_too() {
+        let mut groups = Groups::default();
+        let mut memberships = ["a.b", "a.*", "*.b", "*.*", ">"].map(|topic| groups.join(subscription(topic), 0, 0));
+        groups.begin_routing(event(1, "a.b"));
+        assert!((0..3).all(|_| groups.route(&mut 0).is_none()));
+        groups.leave(memberships[0]);
+        memberships[0] = groups.join(subscription("*.>"), 0, 0);
+        while groups.route(&mut 0).is_none() {}
+        assert_eq!(memberships.map(|membership| groups.get(membership).log_after(0).len()), [1; 5]);
+    }
+
     fn visits(groups: &mut Groups, count: usize) -> Vec<Option<u32>> {
         let visits = std::iter::from_fn(|| groups.next_visit()).take(count);
         visits.map(|visit| if let Visit::Member(member) = visit { Some(member) } else { None }).collect()
@@ -166,10 +218,10 @@ mod tests {
         let first = groups.join(subscription("a"), 1, 0);
         groups.join(subscription("a"), 2, 0);
         groups.join(subscription("b"), 3, 0);
-        assert_eq!(groups.route(&event(1, "a")), 2);
+        assert_eq!(route(&mut groups, event(1, "a")), 2);
         assert_eq!(visits(&mut groups, 1), [Some(2)]);
-        groups.route(&event(2, "a"));
-        groups.route(&event(3, "b"));
+        route(&mut groups, event(2, "a"));
+        route(&mut groups, event(3, "b"));
         assert_eq!(visits(&mut groups, 2), [Some(1), None]);
         assert_eq!((groups.get(first).floor, groups.get(first).log_after(0).len()), (1, 1));
         assert_eq!(visits(&mut groups, 99), [Some(3), None, Some(2), Some(1), None]);
@@ -179,7 +231,7 @@ mod tests {
     fn a_member_that_leaves_during_a_round_costs_no_other_its_visit() {
         let mut groups = Groups::default();
         let memberships = [1, 2, 3].map(|member| groups.join(subscription("a"), member, 0));
-        groups.route(&event(1, "a"));
+        route(&mut groups, event(1, "a"));
         assert_eq!(visits(&mut groups, 1), [Some(3)]);
         assert_eq!(groups.leave(memberships[0]), Some(3));
         assert_eq!(visits(&mut groups, 99), [Some(2), Some(3), None]);

@@ -1,6 +1,8 @@
 //! How far an audience has got in its feed, and the writes that its members share.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Deref, sync::Arc};
+
+use bytes::Bytes;
 
 use super::{groups::Group, subscriber::Subscriber};
 use crate::{
@@ -12,6 +14,8 @@ use crate::{
 /// The most in one write, and so the most that a slow reader holds, but for a single larger event.
 pub const ONE_WRITE: Room = Room { bytes: 64 * 1024, events: usize::MAX };
 const KEPT_WRITES: usize = 4;
+/// A frame of this size is written from where the event keeps it. Smaller ones are cheaper to copy together.
+const WORTH_SHARING: usize = 2048;
 
 pub struct Progress {
     pub epoch: u32,
@@ -23,6 +27,8 @@ pub struct Progress {
     pub next_pass: Vec<(Arc<Event>, usize)>,
     pub rounds_left: usize,
     pub weight: usize,
+    /// The step of `weight` that the channel was last found to have room for.
+    pub checked_step: usize,
     /// The last few, since a group's members mostly lack the same events.
     pub writes: VecDeque<Write>,
 }
@@ -36,24 +42,44 @@ pub struct Write {
     pub chunk: Chunk,
 }
 
+/// An event, as one kind of subscription gets it.
+struct Frame<E> {
+    event: E,
+    envelope: bool,
+    presence: bool,
+}
+
+impl<E: Deref<Target = Event>> Frame<E> {
+    fn text(&self) -> &str {
+        if self.presence { self.event.frame_beside_presence(self.envelope) } else { self.event.frame(self.envelope) }
+    }
+}
+
+impl AsRef<[u8]> for Frame<Arc<Event>> {
+    fn as_ref(&self) -> &[u8] {
+        self.text().as_bytes()
+    }
+}
+
 /// The frames of `events`, and then `more`.
 pub fn chunk_of(events: &[Arc<Event>], subscription: &Subscription, more: &str) -> Option<Chunk> {
-    let envelope = subscription.envelope;
-    if subscription.presence {
-        return Chunk::of(
-            &events.iter().map(|event| event.frame_beside_presence(envelope)).chain([more.into()]).collect::<String>(),
-        );
+    let Subscription { envelope, presence, .. } = *subscription;
+    let lengths = events.iter().map(|event| Frame { event: &**event, envelope, presence }.text().len());
+    let mut draft = Draft::with_capacity(lengths.filter(|length| *length < WORTH_SHARING).sum::<usize>() + more.len());
+    for event in events {
+        match (Frame { event: &**event, envelope, presence }).text() {
+            text if text.len() < WORTH_SHARING => draft.push(text),
+            _ => draft.share(Bytes::from_owner(Frame { event: event.clone(), envelope, presence })),
+        }
     }
-    let frames = || events.iter().map(|event| event.frame(envelope)).chain([more]);
-    let mut draft = Draft::with_capacity(frames().map(str::len).sum());
-    frames().for_each(|frame| draft.push(frame));
+    draft.push(more);
     draft.seal()
 }
 
 impl Progress {
     pub fn new(feed: &Feed) -> Self {
         let ((epoch, routed), (pass, next_pass, writes)) = (feed.head(), Default::default());
-        Self { epoch, routed, pass, next_pass, rounds_left: 0, weight: 0, writes }
+        Self { epoch, routed, pass, next_pass, rounds_left: 0, weight: 0, checked_step: 0, writes }
     }
 
     /// Whether the group's log has all that the subscriber lacks.

@@ -28,7 +28,7 @@ impl Audience {
             }
             let (events, _) = subscriber.cursor.take_of_run(lacking, envelope, ONE_WRITE);
             if let Some(chunk) = chunk_of(&events, &group.subscription, "") {
-                self.work += WRITE + chunk.len() / 2048;
+                (self.work, self.written) = (self.work + WRITE + chunk.len() / 2048, self.written + chunk.len());
                 subscriber.send(&chunk, events.len(), &self.channel.metrics, self.now)?;
             }
         }

@@ -145,7 +145,12 @@ impl Subscriber {
 
     /// A reader of comments learns by a broken connection alone that its run isn't whole.
     pub fn is_cut_by(&self, ending: Ending) -> bool {
-        self.comments && !ending.is_whole()
+        self.comments && !ending.is_whole() || ending == Ending::Evicted
+    }
+
+    /// Whether closing it now could take its last words from it.
+    pub fn may_have_unread(&self, ending: Ending) -> bool {
+        self.link.is_blocked() || ending == Ending::Evicted
     }
 
     pub fn say(&mut self, text: &str, metrics: &ChannelMetrics, now: u64) -> Result<(), Ending> {
@@ -242,7 +247,7 @@ impl Subscriber {
             "sse_disconnect"
         );
         let is_finished = !matches!(ending, Ending::ClientClosed | Ending::Stalled) && !self.is_cut_by(ending);
-        self.link.close(is_finished);
+        if ending == Ending::Evicted { self.link.reset() } else { self.link.close(is_finished) }
     }
 
     fn name(&self) -> String {

@@ -10,15 +10,34 @@ use super::{
 use crate::{
     process::clock,
     protocol::{control_event::Ending, position::Position},
+    shares::Resource,
 };
 
-/// Logs keep their events alive even if the ring drops them, so they hold at most this part of its budget.
-/// With less, a backlog spread over many topics couldn't put two events in one write.
-const ROUTED_SHARE: usize = 4;
+/// What routing may take of a turn, in matches of a short topic against a pattern. One event may take as much again.
+const MATCHES: usize = 4096;
+/// A reader that takes all that it is given is left after this much work, with more still to write.
+const LONGEST_VISIT: usize = 2 * TURN;
+/// An audience's events in delivery are counted in steps of this, so that one that keeps up takes no lock.
+const WEIGHT_STEP: usize = 64 * 1024;
 
 impl Audience {
     /// Tells whether the feed has events that must wait for a later turn.
-    pub fn route(&mut self) -> bool {
+    pub fn route_and_sweep(&mut self) -> bool {
+        let has_more = self.route();
+        if !self.groups.is_routing() {
+            self.work = 0;
+            self.sweep();
+        }
+        self.count_weight();
+        has_more
+    }
+
+    fn route(&mut self) -> bool {
+        let mut matches = 2 * MATCHES;
+        if self.groups.is_routing() {
+            self.go_on_routing(&mut matches);
+            return true;
+        }
         loop {
             let (epoch, head) = self.feed.head();
             let progress = &mut self.progress;
@@ -32,15 +51,45 @@ impl Audience {
                 }
                 return true;
             };
-            if progress.weight > self.state.memory.ring_limit / ROUTED_SHARE {
-                return true;
-            }
             for event in page.events_after(progress.routed.sequence) {
-                progress.weight += event.weight;
-                progress.next_pass.push((event.clone(), self.groups.route(event)));
+                if matches < MATCHES || !self.has_room_to_route() {
+                    return true;
+                }
+                self.groups.begin_routing(event.clone());
+                if !self.go_on_routing(&mut matches) {
+                    return true;
+                }
             }
-            progress.routed = page.end;
+            self.progress.routed = page.end;
         }
+    }
+
+    /// Tells whether the event has reached all of its groups.
+    fn go_on_routing(&mut self, matches: &mut usize) -> bool {
+        let Some((event, members)) = self.groups.route(matches) else { return false };
+        (self.progress.routed, self.progress.weight) = (event.position, self.progress.weight + event.weight);
+        self.progress.next_pass.push((event, members));
+        true
+    }
+
+    /// Logs keep their events alive even if the ring drops them, so they have a bound of their own.
+    fn has_room_to_route(&mut self) -> bool {
+        let weight = self.progress.weight;
+        if weight < WEIGHT_STEP {
+            return true;
+        }
+        self.count_weight();
+        let is_new_step = std::mem::replace(&mut self.progress.checked_step, 0) != weight / WEIGHT_STEP;
+        let has_room = weight <= self.state.memory.sweep_limit()
+            && (!is_new_step || self.channel.account.has_room(Resource::Sweeps, WEIGHT_STEP));
+        if has_room {
+            self.progress.checked_step = weight / WEIGHT_STEP;
+        }
+        has_room
+    }
+
+    fn count_weight(&mut self) {
+        self.in_delivery.resize(self.progress.weight / WEIGHT_STEP * WEIGHT_STEP);
     }
 
     /// The ring no longer has what follows. Each subscriber asks the feed, which has it or tells of the gap.
@@ -55,7 +104,7 @@ impl Audience {
         self.enlist_if(|subscriber| subscriber.phase == Phase::Paused);
     }
 
-    pub fn sweep(&mut self) {
+    fn sweep(&mut self) {
         while self.work < TURN || self.groups.waiting() == 0 {
             if self.progress.rounds_left == 0 && !self.begin_pass() {
                 return self.progress.writes.clear();
@@ -100,6 +149,10 @@ impl Audience {
         if !matches!(subscriber.phase, Phase::Live | Phase::Paused) || subscriber.link.is_blocked() {
             return Ok(());
         }
+        if self.is_held_back {
+            subscriber.phase = Phase::Paused;
+            return Ok(());
+        }
         if subscriber.cursor.follows_run() {
             return self.follow_run(key);
         }
@@ -110,11 +163,17 @@ impl Audience {
         }
         subscriber.phase = Phase::Live;
         while !subscriber.link.is_blocked() {
+            if self.work >= LONGEST_VISIT {
+                // The rest comes from the log if that still has it, and else from the feed.
+                self.enlist(key);
+                return Ok(());
+            }
             let lacking = group.log_after(subscriber.cursor.position.sequence);
             let Some(write) = self.progress.write(subscriber.membership.group, lacking, &group.subscription) else {
                 break;
             };
-            self.work += WRITE + write.chunk.len() / 2048;
+            (self.work, self.written) =
+                (self.work + WRITE + write.chunk.len() / 2048, self.written + write.chunk.len());
             subscriber.send(&write.chunk, write.events, &self.channel.metrics, self.now)?;
             subscriber.cursor.position = lacking[write.events - 1].position;
         }

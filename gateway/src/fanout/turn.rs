@@ -6,6 +6,9 @@ use super::{
 };
 use crate::{process::clock, protocol::control_event::Ending};
 
+/// How often an audience that is held back looks whether it still is.
+const HELD_BACK_MS: u64 = 20;
+
 impl Audience {
     /// Does a bounded amount of work, and tells whether more is waiting.
     pub fn turn(&mut self) -> bool {
@@ -22,19 +25,28 @@ impl Audience {
         while let Some(renewal) = self.renewals.finished() {
             self.with(renewal.key, |audience| audience.renew(renewal));
         }
-        let has_more_to_route = self.route();
-
+        self.is_held_back = self.must_hold_back();
+        let has_more_to_sweep = !self.is_held_back && self.route_and_sweep();
         self.work = 0;
-        self.sweep();
-        self.work = 0;
+        self.evict();
         while self.work < TURN
             && let Some(key) = self.attention.pop_front()
         {
             self.attend(key);
         }
         self.work = 0;
-        let has_more_to_read = self.catch_up();
-        has_more_to_route || has_more_to_read || self.groups.waiting() > 0 || !self.attention.is_empty()
+        let has_more_to_read = !self.is_held_back && self.catch_up();
+        self.count_writes();
+        let has_new_rounds = !self.is_held_back && self.groups.waiting() > 0;
+        has_more_to_sweep
+            || has_more_to_read
+            || has_new_rounds
+            || !(self.attention.is_empty() && self.evictions.is_empty())
+    }
+
+    /// When it needs a turn even if nothing happens, on the steady clock.
+    pub fn next_turn(&self) -> u64 {
+        if self.is_held_back { self.next_tick.min(self.now + HELD_BACK_MS) } else { self.next_tick }
     }
 
     fn tick(&mut self) {
@@ -50,6 +62,7 @@ impl Audience {
                 || now >= subscriber.deadline
                 || if is_held_up { subscriber.link.is_stalled(now) } else { subscriber.phase == Phase::Paused }
         });
+        self.choose_evictions();
         if starved > 0 {
             self.report_starved(starved);
         }
@@ -62,7 +75,7 @@ impl Audience {
         self.work += if subscriber.link.is_blocked() { WRITE } else { 1 };
         let is_gone = subscriber.link.resume(now).is_err();
         match subscriber.phase {
-            Phase::Leaving(ending) if is_gone || !subscriber.link.is_blocked() || now >= subscriber.deadline => {
+            Phase::Leaving(ending) if is_gone || !subscriber.may_have_unread(ending) || now >= subscriber.deadline => {
                 self.remove(key, ending);
             }
             Phase::Leaving(_) => {}

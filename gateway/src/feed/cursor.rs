@@ -13,11 +13,14 @@ use super::{
     history::{self, PAGE_MESSAGES, Want, cost},
     lanes::Lane,
 };
-use crate::protocol::{
-    event::Event,
-    position::{Gap, Position},
-    run::Following,
-    subscription::{Origin, Subscription},
+use crate::{
+    protocol::{
+        event::Event,
+        position::{Gap, Position},
+        run::Following,
+        subscription::{Origin, Subscription},
+    },
+    shares::is_time_to_yield,
 };
 
 /// A replay counts as short for this many steps.
@@ -173,7 +176,7 @@ impl Cursor {
         for _ in 0..RING_PAGES_A_STEP {
             let goes_on =
                 events.is_empty() && self.outcome().is_none() && self.listed().is_none() && self.read_since().is_none();
-            let next = goes_on.then(|| feed.recent(self.position.sequence)).flatten();
+            let next = (goes_on && !is_time_to_yield()).then(|| feed.recent(self.position.sequence)).flatten();
             let Some(next) = next.filter(|next| next.epoch == self.epoch) else { break };
             page = next;
             events = self.take(&page, subscription, room);
@@ -219,9 +222,8 @@ impl Cursor {
     /// Moves past what fits of a page.
     fn take(&mut self, page: &Page, subscription: &Subscription, room: Room) -> Vec<Arc<Event>> {
         let (after, listed) = (self.position.sequence, self.listed());
-        let mut wanted = page.select(subscription, after);
-        let is_dense = wanted.len() >= 64 && wanted.len() as u64 * DENSE > page.end.sequence - after;
-        let mut reach = page.end;
+        let (mut wanted, mut reach) = page.select(subscription, after);
+        let is_dense = wanted.len() >= 64 && wanted.len() as u64 * DENSE > reach.sequence - after;
         if let (Some(listed), Some(replay)) = (listed, &self.replay) {
             wanted.retain(|event| listed.binary_search(&event.position.sequence).is_ok());
             reach = if reach.sequence < replay.end.sequence { reach } else { replay.end };

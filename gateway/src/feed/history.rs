@@ -201,7 +201,7 @@ impl Shelf<'_> {
         }
         let (began, page) = outcome?;
         suspects.remove(&self.owner);
-        Ok(page.map(Arc::new).inspect(|page| feed.memory.keep(self.owner, began, page.clone())))
+        Ok(page.map(Arc::new).inspect(|page| feed.memory.keep(&feed.account, self.owner, began, page.clone())))
     }
 }
 

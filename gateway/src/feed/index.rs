@@ -13,6 +13,8 @@ use tidegate_core::topic::Pattern;
 
 /// A bit for each of the first eight tokens, which bounds the shapes at 256.
 type Shape = u8;
+/// A group, and the shape under which it was found.
+pub type Candidate = (Shape, u32);
 
 #[derive(Default)]
 pub struct Index {
@@ -48,8 +50,20 @@ impl Index {
 
     /// Every group that matches, perhaps twice, and now and then one that doesn't.
     pub fn candidates(&self, topic: &str) -> impl Iterator<Item = u32> {
-        let hashes = self.shapes.keys().map(|shape| self.hash(*shape, topic));
-        hashes.flat_map(|hash| self.groups.range((hash, 0)..=(hash, u32::MAX))).map(|(_, group)| *group)
+        self.candidates_from(topic, Candidate::default()).map(|(_, group)| group)
+    }
+
+    /// The same, beginning with one that an earlier search got to.
+    pub fn candidates_from(&self, topic: &str, start: Candidate) -> impl Iterator<Item = Candidate> {
+        self.shapes.range(start.0..).flat_map(move |(shape, _)| {
+            let (hash, first) = (self.hash(*shape, topic), if *shape == start.0 { start.1 } else { 0 });
+            self.groups.range((hash, first)..=(hash, u32::MAX)).map(|(_, group)| (*shape, *group))
+        })
+    }
+
+    /// How many lookups a topic takes.
+    pub fn shapes(&self) -> usize {
+        self.shapes.len()
     }
 
     fn hash(&self, shape: Shape, text: &str) -> u64 {

@@ -8,6 +8,8 @@ use crate::protocol::{event::Event, position::Position, subscription::Subscripti
 
 /// Below this, looking at every event beats sorting them.
 const WORTH_INDEXING: usize = 256;
+/// Bounds the time of one selection: the events that it looks at, times the bytes of the patterns.
+const MATCHED_BYTES: usize = 256 * 1024;
 
 /// Accounts for every sequence in `(after, end]`: each is an event here, outside the channel, or missing.
 /// One that was read for certain topics lacks the others' events, and is given only to readers of those.
@@ -72,13 +74,25 @@ impl Page {
         Self { after, events: self.events_after(after).to_vec(), ..Self::empty(self.epoch, self.end) }
     }
 
-    /// The events past `after` that a subscription wants, in order. When ten thousand users replay a
-    /// topic each, each pays for its own events and not for the whole page.
-    pub fn select(&self, subscription: &Subscription, after: u64) -> Vec<&Arc<Event>> {
+    /// The events past `after` that a subscription wants, in order, and how far they are all that it wants. When ten
+    /// thousand users replay a topic each, each pays for its own events and not for the whole page.
+    pub fn select(&self, subscription: &Subscription, after: u64) -> (Vec<&Arc<Event>>, Position) {
         let rest = self.events_after(after);
-        if self.events.len() < WORTH_INDEXING || subscription.topics.iter().any(|pattern| pattern.stem().is_empty()) {
-            return rest.iter().filter(|event| subscription.wants(event)).collect();
+        let pattern_bytes: usize = subscription.topics.iter().map(|pattern| pattern.as_str().len() + 16).sum();
+        let affordable = (MATCHED_BYTES / pattern_bytes.max(1)).max(1);
+        if self.events.len() >= WORTH_INDEXING
+            && subscription.topics.iter().all(|pattern| !pattern.stem().is_empty())
+            && let Some(wanted) = self.select_by_topic(subscription, after, affordable)
+        {
+            return (wanted, self.end);
         }
+        let (scanned, left) = rest.split_at(affordable.min(rest.len()));
+        let reach = scanned.last().filter(|_| !left.is_empty()).map_or(self.end, |last| last.position);
+        (scanned.iter().filter(|event| subscription.wants(event)).collect(), reach)
+    }
+
+    /// `None` if more than `affordable` events would have to be looked at.
+    fn select_by_topic(&self, subscription: &Subscription, after: u64, affordable: usize) -> Option<Vec<&Arc<Event>>> {
         let event = |place: &u32| &self.events[*place as usize];
         let by_topic = self.by_topic.get_or_init(|| {
             let mut places: Box<[u32]> = (0..self.events.len() as u32).collect();
@@ -89,11 +103,14 @@ impl Page {
             let first = by_topic.partition_point(|place| *event(place).topic < *pattern.stem());
             by_topic[first..].iter().map(event).take_while(|event| event.topic.starts_with(pattern.stem()))
         });
-        let mut wanted: Vec<_> =
-            candidates.filter(|event| event.position.sequence > after && subscription.wants(event)).collect();
+        let mut wanted: Vec<_> = candidates.take(affordable + 1).collect();
+        if wanted.len() > affordable {
+            return None;
+        }
+        wanted.retain(|event| event.position.sequence > after && subscription.wants(event));
         wanted.sort_by_key(|event| event.position.sequence);
         wanted.dedup_by_key(|event| event.position.sequence);
-        wanted
+        Some(wanted)
     }
 }
 
@@ -101,6 +118,23 @@ impl Page {
 mod tests {
     use super::*;
     use crate::protocol::query::Query;
+
+    #[test]
+    fn many_long_patterns_take_a_page_in_steps_and_miss_nothing() {
+        let mut page = Page::empty(0, Position::default());
+        for position in (1..=1000).map(Position::bare) {
+            page.push(position, Some(Event::new(position, &format!("u.{}", position.sequence % 2), None, b"")));
+        }
+        let query: String = (0..63).map(|number| format!("topic=u.*.{number:x<200}&")).collect();
+        let subscription = Query(&format!("{query}topic=u.1")).subscription().unwrap();
+        let (mut after, mut steps, mut found) = (0, 0, Vec::new());
+        while after < 1000 {
+            let (wanted, reach) = page.select(&subscription, after);
+            found.extend(wanted.iter().map(|event| event.position.sequence));
+            (after, steps) = (reach.sequence, steps + 1);
+        }
+        assert!(steps > 10 && found.into_iter().eq((1..1000).step_by(2)));
+    }
 
     #[test]
     fn the_index_selects_what_a_scan_would() {
@@ -114,7 +148,10 @@ mod tests {
             let scanned = page.events_after(40).iter().filter(|event| subscription.wants(event));
             let scanned: Vec<_> = scanned.map(|event| event.position).collect();
             assert!(!scanned.is_empty());
-            assert_eq!(page.select(&subscription, 40).iter().map(|event| event.position).collect::<Vec<_>>(), scanned);
+            assert_eq!(
+                page.select(&subscription, 40).0.iter().map(|event| event.position).collect::<Vec<_>>(),
+                scanned
+            );
         }
     }
 }

@@ -8,6 +8,10 @@ use tokio::sync::Notify;
 use super::index::Index;
 use crate::protocol::{event::Event, position::Position, subscription::Subscription};
 
+/// What finding an event's polls may take, in matches against a pattern.
+const MATCHES_A_WAITER: usize = 2;
+const SPARE_MATCHES: usize = 1024;
+
 #[derive(Default)]
 pub struct Waiters {
     /// Of those that haven't been woken.
@@ -45,15 +49,28 @@ impl Waiters {
         if self.waiters.is_empty() {
             return;
         }
-        let wants = |key: &u32| self.waiters[*key as usize].subscription.wants(event);
-        for key in self.index.candidates(&event.topic).filter(wants).collect::<Vec<_>>() {
+        let (mut wanted, mut matches) = (Vec::new(), 0);
+        let most = MATCHES_A_WAITER * self.waiters.len() + SPARE_MATCHES;
+        let is_cheap = self.index.candidates(&event.topic).all(|key| {
+            let subscription = &self.waiters[key as usize].subscription;
+            wanted.extend(subscription.wants(event).then_some(key));
+            matches += subscription.topics.len();
+            matches <= most
+        });
+        if !is_cheap {
+            // The ring is locked meanwhile. Woken, each poll looks for itself, in its own turn.
+            return self.wake_all(head);
+        }
+        for key in wanted {
             self.wake(key, head);
         }
     }
 
     pub fn wake_all(&mut self, head: Position) {
-        for key in self.waiters.iter().map(|(key, _)| key as u32).collect::<Vec<_>>() {
-            self.wake(key, head);
+        self.index = Index::default();
+        for (_, waiter) in self.waiters.iter_mut().filter(|(_, waiter)| waiter.woken_at.is_none()) {
+            waiter.woken_at = Some(head);
+            waiter.wake.notify_one();
         }
     }
 

@@ -133,6 +133,7 @@ impl Call<'_> {
 
     pub(super) fn take_seat(&self, client: Client) -> Result<Seat, Refusal> {
         let seat = self.channel.seats.take(&self.terms.config.limits, client)?;
+        self.claim_connection()?;
         self.head.borrow_mut().iter_mut().for_each(|head| head.resize(head.amount().saturating_sub(SEATED_BYTES)));
         Ok(seat)
     }

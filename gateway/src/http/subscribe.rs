@@ -81,8 +81,10 @@ impl Call<'_> {
 
         let client = self.client(&admission);
         let seat = self.take_seat(client)?;
+        // Among neighbours, the claim on the connection has seen to this.
         if request.version() < Version::HTTP_2
-            && Counted::sockets() >= state.descriptors.for_public.midpoint(state.descriptors.for_streams)
+            && !state.shares.has_neighbours()
+            && Counted::sockets() >= state.descriptors.crowded()
         {
             let detail = format_args!("this gateway is near its limit of {} open files", state.descriptors.limit);
             return Err(Reconnect::Overloaded.because(detail));

@@ -5,13 +5,15 @@
 use std::{
     cell::{Cell, RefCell},
     rc::Rc,
+    sync::Arc,
 };
 
 use actix_web::{dev::RequestHead, http::header::HeaderMap};
 use bytes::Bytes;
 use h2::server::SendResponse;
 
-use super::{Sink, Socket, Watcher, sink::Wire};
+use super::{Connection, Sink, Socket, Watcher, sink::Wire};
+use crate::{protocol::refusal::Refusal, shares::Account};
 
 /// What the streams that have left one HTTP/1 server still need of it.
 pub struct Home {
@@ -26,12 +28,13 @@ pub struct Seized {
     /// Set while the server has an earlier response half written.
     pub backed_up: Cell<bool>,
     pub home: Rc<Home>,
+    pub connection: Rc<Connection>,
 }
 
 #[derive(Clone)]
 pub enum Handover {
     Http1(Rc<Seized>),
-    Http2 { response: Rc<RefCell<Option<SendResponse<Bytes>>>>, in_use: Rc<()> },
+    Http2 { response: Rc<RefCell<Option<SendResponse<Bytes>>>>, connection: Rc<Connection>, in_use: Rc<()> },
 }
 
 /// A response that has begun, and the part of its head that is still to be written.
@@ -41,6 +44,16 @@ pub struct Opened {
 }
 
 impl Handover {
+    /// Counts the connection for a channel. One of HTTP/2 may carry many channels, and stays with the first.
+    pub fn claim(&self, account: &Arc<Account>) -> Result<(), Refusal> {
+        match self {
+            Self::Http1(seized) => seized.connection.claim(account),
+            Self::Http2 { connection, .. } => {
+                connection.unclaimed_since().map_or(Ok(()), |_| connection.claim(account))
+            }
+        }
+    }
+
     /// Answers 200 with these headers. The server then discards whatever the handler returns.
     pub fn open(&self, headers: &HeaderMap, request: &RequestHead) -> Option<Opened> {
         match self {
@@ -57,7 +70,7 @@ impl Handover {
                 let home = is_kept.then(|| seized.home.clone());
                 Some(Opened { sink: Sink::Http1 { wire, chunked, home }, head: head(headers, chunked, is_kept) })
             }
-            Self::Http2 { response, in_use } => {
+            Self::Http2 { response, in_use, .. } => {
                 let mut head = http::Response::new(());
                 head.headers_mut().extend(headers.clone());
                 let stream = Box::new(response.take()?.send_response(head, false).ok()?);

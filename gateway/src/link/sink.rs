@@ -1,7 +1,8 @@
 //! What a link writes to: a whole connection, or one stream of an HTTP/2 connection.
 
 use std::{
-    io::{self, ErrorKind},
+    collections::VecDeque,
+    io::{self, ErrorKind, IoSlice},
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, ready},
@@ -13,9 +14,11 @@ use h2::{Reason, SendStream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Home, Socket, watcher::Watched};
+use crate::process::socket_buffers::Peer;
 
 /// A subscriber has nothing more to say. One that sends this many reads' worth at once is dropped.
 const STRAY_READS: usize = 8;
+const PARTS_A_WRITE: usize = 64;
 
 pub enum Sink {
     Http1 {
@@ -39,6 +42,41 @@ pub enum Wire {
 impl Sink {
     pub fn is_chunked(&self) -> bool {
         matches!(self, Self::Http1 { chunked: true, .. })
+    }
+
+    /// `None` if it has no socket of its own.
+    pub fn peer(&self) -> Option<Peer> {
+        match self {
+            Self::Http1 { wire: Wire::Plain(socket), .. } => Some(socket.peer()),
+            Self::Http1 { wire: Wire::Tls(socket), .. } => Some(socket.peer()),
+            Self::Http2 { .. } => None,
+        }
+    }
+
+    /// As [`poll_send`](Self::poll_send), for bytes in several parts. A socket gets them in one write.
+    pub fn poll_send_parts(&mut self, cx: &mut Context<'_>, parts: &mut VecDeque<Bytes>) -> Poll<io::Result<()>> {
+        while let Self::Http1 { wire, .. } = self
+            && parts.len() > 1
+        {
+            let slices: Vec<_> = parts.iter().take(PARTS_A_WRITE).map(|part| IoSlice::new(part)).collect();
+            let mut written = ready!(match wire {
+                Wire::Plain(socket) => socket.poll_write_vectored(&slices),
+                Wire::Tls(socket) => Pin::new(socket).poll_write_vectored(cx, &slices),
+            })?;
+            if written == 0 {
+                return Poll::Ready(Err(ErrorKind::WriteZero.into()));
+            }
+            while let Some(part) = parts.pop_front_if(|part| part.len() <= written) {
+                written -= part.len();
+            }
+            parts.front_mut().into_iter().for_each(|part| part.advance(written));
+        }
+        while let Some(part) = parts.front_mut() {
+            ready!(self.poll_send(cx, part))?;
+            parts.pop_front();
+        }
+        // TLS may still hold some.
+        self.poll_send(cx, &mut Bytes::new())
     }
 
     /// Takes what it can from the front of `bytes`.

@@ -14,7 +14,7 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 
-use crate::process::descriptors::Counted;
+use crate::process::{descriptors::Counted, socket_buffers::Peer};
 
 /// How long a peer may go without taking or sending what it should.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -43,6 +43,10 @@ impl Socket {
             Stream::Plain(stream) => Ok((stream, self.counted)),
             Stream::Tls(_) => Err(self),
         }
+    }
+
+    pub fn peer(&self) -> Peer {
+        self.counted.0
     }
 
     pub fn is_tls(&self) -> bool {

@@ -20,7 +20,7 @@ use tokio::{
 };
 
 use super::Socket;
-use crate::process::{descriptors::Counted, panic::abort_on_panic};
+use crate::process::{descriptors::Counted, panic::abort_on_panic, socket_buffers::Peer};
 
 const EVENTS_A_TURN: usize = 256;
 
@@ -94,6 +94,14 @@ impl Watched {
         let outcome = pending_if_blocked(self.stream.read(buffer.initialize_unfilled()));
         entry.is_readable = outcome.is_ready();
         outcome.map_ok(|count| buffer.advance(count))
+    }
+
+    pub fn peer(&self) -> Peer {
+        self.counted.0
+    }
+
+    pub fn poll_write_vectored(&mut self, slices: &[io::IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        pending_if_blocked(self.stream.write_vectored(slices))
     }
 
     pub fn poll_write(&mut self, bytes: &[u8]) -> Poll<io::Result<usize>> {

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::socket_buffers::Peer;
+
 const FOR_ADMIN: usize = 24;
 const FOR_OURSELVES: usize = 24;
 /// Its pollers and wakers.
@@ -35,6 +37,11 @@ impl Descriptors {
         Self::share(raised.or(current).unwrap_or(MOST) as usize, workers)
     }
 
+    /// With this many sockets, half of the room for publishers is gone.
+    pub fn crowded(&self) -> usize {
+        self.for_public.midpoint(self.for_streams)
+    }
+
     fn share(limit: usize, workers: usize) -> Self {
         let for_admin = limit.saturating_sub(FOR_OURSELVES + workers * FOR_A_WORKER).max(3);
         let for_public = for_admin.saturating_sub(FOR_ADMIN).max(2);
@@ -44,12 +51,16 @@ impl Descriptors {
 }
 
 /// One of the clients' sockets, for as long as this lives.
-pub struct Counted(());
+pub struct Counted(pub Peer);
 
 impl Counted {
     pub fn one_more() -> Self {
+        Self::to(Peer::default())
+    }
+
+    pub fn to(peer: Peer) -> Self {
         SOCKETS.fetch_add(1, Ordering::Relaxed);
-        Self(())
+        Self(peer)
     }
 
     pub fn sockets() -> usize {

@@ -70,6 +70,11 @@ impl Meter {
         Some(Self::Cgroup { folder: folder.to_owned(), files })
     }
 
+    /// Whether a reading includes sockets' buffers.
+    pub fn counts_sockets(&self) -> bool {
+        matches!(self, Self::Cgroup { files, .. } if files.usage == V2.usage)
+    }
+
     /// `None` while there is no limit. A pod's can change as it runs.
     pub fn read(&self) -> Option<Usage> {
         let (used, limit) = match self {

@@ -51,6 +51,8 @@ pub enum Ending {
     Revoked,
     ClientClosed,
     Stalled,
+    /// It held unread bytes when memory ran short. It is told to reconnect, and then cut off to free them.
+    Evicted,
     Run(Outcome),
 }
 
@@ -62,6 +64,7 @@ impl Ending {
             Self::Revoked => "revoked",
             Self::ClientClosed => "client-closed",
             Self::Stalled => "stalled",
+            Self::Evicted => Reconnect::Overloaded.reason(),
             Self::Run(outcome) => outcome.reason(),
         }
     }
@@ -76,6 +79,7 @@ impl Ending {
         match self {
             Self::Run(_) => Some(format!("event: close\ndata: {{\"reason\":\"{}\"}}\nid: {}\n\n", self.reason(), id())),
             Self::Reconnect(why) => Some(why.frames(delay)),
+            Self::Evicted => Some(Reconnect::Overloaded.frames(delay)),
             Self::ChannelDeleted | Self::Revoked => {
                 Some(format!("event: close\ndata: {{\"reason\":\"{}\"}}\n\n", self.reason()))
             }

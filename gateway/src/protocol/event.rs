@@ -35,6 +35,8 @@ pub struct Event {
     data: Data,
     base64: bool,
     envelope: OnceLock<Box<str>>,
+    /// If it is named `presence`: its frames under the other name, without and with the envelope.
+    renamed: Option<Box<[OnceLock<Box<str>>; 2]>>,
 }
 
 /// The published text. Most is one line, and stands in the frame as it is.
@@ -90,10 +92,12 @@ impl Event {
         let apart = if matches!(data, Data::Apart(_)) { text.len() } else { 0 };
         let escapes = text.bytes().filter(|byte| *byte < b' ' || matches!(byte, b'"' | b'\\')).count();
         let envelope = text.len() + 5 * escapes + topic.len() + 2 * name.len() + 128;
+        let renamed = (name == PRESENCE).then(Box::default);
+        let frames = (frame.len() + envelope) * (1 + usize::from(renamed.is_some()));
         Self {
             position,
             topic: topic.into(),
-            weight: size_of::<Self>() + topic.len() + name.len() + frame.len() + apart + envelope,
+            weight: size_of::<Self>() + topic.len() + name.len() + frames + apart,
             name,
             delivery: None,
             part: Part::None,
@@ -101,6 +105,7 @@ impl Event {
             data,
             base64: matches!(text, Cow::Owned(_)),
             envelope: OnceLock::new(),
+            renamed,
         }
     }
 
@@ -113,13 +118,13 @@ impl Event {
     }
 
     /// Its frame for a stream that has `presence` events of ours.
-    pub fn frame_beside_presence(&self, envelope: bool) -> Cow<'_, str> {
-        if self.name != PRESENCE {
-            return self.frame(envelope).into();
-        }
-        let described = Described { event: APP_PRESENCE, ..self.describe() };
-        let json = envelope.then(|| serde_json::to_string(&described).unwrap_or_default());
-        frame(self.position, APP_PRESENCE, json.as_deref().unwrap_or(described.data)).into_string().into()
+    pub fn frame_beside_presence(&self, envelope: bool) -> &str {
+        let Some(renamed) = &self.renamed else { return self.frame(envelope) };
+        renamed[usize::from(envelope)].get_or_init(|| {
+            let described = Described { event: APP_PRESENCE, ..self.describe() };
+            let json = envelope.then(|| serde_json::to_string(&described).unwrap_or_default());
+            frame(self.position, APP_PRESENCE, json.as_deref().unwrap_or(described.data))
+        })
     }
 
     pub fn describe_with_id(&self) -> Described<'_> {

@@ -10,6 +10,7 @@ use std::{
     io,
     net::SocketAddr,
     rc::{Rc, Weak},
+    sync::Arc,
     time::Duration,
 };
 
@@ -27,8 +28,9 @@ pub use self::{
 };
 use crate::{
     http::{Routes, Secure},
-    link::{Handover, Home, Socket, Watcher},
-    process::descriptors::Counted,
+    link::{Connection, Connections, Handover, Home, Socket, Watcher},
+    process::{descriptors::Counted, socket_buffers::Peer},
+    shares::{Account, Standing},
 };
 
 /// For a request's head, and for the TLS handshake before it.
@@ -49,12 +51,16 @@ pub struct Server {
     /// Ends every connection, so that no client sends a request to a gateway that is only waiting to be scraped.
     closed: CancellationToken,
     home: Rc<Home>,
+    pub connections: Rc<Connections>,
+    /// Pays for the work on a connection that no channel has claimed.
+    nobody: Arc<Account>,
 }
 
 impl Server {
     pub async fn new(routes: Routes, tls: Option<TlsAcceptor>) -> io::Result<Rc<Self>> {
         // A token of its own, so that workers share no lock.
         let closed = if routes.is_admin { CancellationToken::new() } else { routes.state.drain.closed.child_token() };
+        let (nobody, connections) = (routes.state.nobody.clone(), Rc::default());
         let (draining, routes) = (routes.state.drain.begun.clone(), Rc::new(routes));
         let app = || {
             let routes = routes.clone();
@@ -80,36 +86,48 @@ impl Server {
             let server = server.clone();
             let take_back =
                 Box::new(move |socket| drop(server.upgrade().map(|server| spawn_local(server.serve_again(socket)))));
-            Self { http1, app, tls, draining, closed, home: Rc::new(Home { watcher, take_back }) }
+            Self { http1, app, tls, draining, closed, home: Rc::new(Home { watcher, take_back }), connections, nobody }
         }))
     }
 
     /// Errors are the client's doing, and end its connection with no more said.
     pub async fn serve(self: Rc<Self>, stream: TcpStream, peer: SocketAddr, counted: Counted) {
-        let Ok(Some((socket, is_http2))) = timeout(HEAD_TIME, self.greet(stream, counted)).await else { return };
+        let connection = self.connection(counted.0);
+        let greeting = connection.ended.run_until_cancelled(self.greet(stream, counted));
+        let Ok(Some(Some((socket, is_http2)))) = timeout(HEAD_TIME, greeting).await else { return };
         match is_http2 {
-            true => drop(self.closed.run_until_cancelled(Box::pin(http2::serve(self.clone(), socket, peer))).await),
-            false => self.serve_http1(socket, Some(peer)).await,
+            true => Box::pin(http2::serve(self, socket, peer, connection)).await,
+            false => self.serve_http1(socket, Some(peer), connection).await,
         }
     }
 
     /// A proxy puts a connection back in its pool when a stream ends, and may send a publish on it at once.
     async fn serve_again(self: Rc<Self>, socket: Socket) {
         let patience = if self.draining.is_cancelled() { IDLE_TIME_IN_A_DRAIN } else { IDLE_TIME };
-        if let Ok(Some(Ok(1..))) = timeout(patience, self.closed.run_until_cancelled(socket.tcp().peek(&mut [0]))).await
-        {
-            let peer = socket.tcp().peer_addr().ok();
-            Box::pin(self.serve_http1(socket, peer)).await;
+        let connection = self.connection(socket.peer());
+        match timeout(patience, connection.ended.run_until_cancelled(socket.tcp().peek(&mut [0]))).await {
+            Ok(Some(Ok(1..))) => {
+                let peer = socket.tcp().peer_addr().ok();
+                Box::pin(self.serve_http1(socket, peer, connection)).await;
+            }
+            _ if connection.is_evicted() => socket.reset_when_dropped(),
+            _ => {}
         }
     }
 
-    async fn serve_http1(&self, socket: Socket, peer: Option<SocketAddr>) {
-        drop(self.closed.run_until_cancelled(self.http1.call((Seizable::new(socket, self.home.clone()), peer))).await);
+    fn connection(&self, peer: Peer) -> Rc<Connection> {
+        self.connections.add(peer, self.closed.child_token())
+    }
+
+    async fn serve_http1(&self, socket: Socket, peer: Option<SocketAddr>, connection: Rc<Connection>) {
+        let socket = Seizable::new(socket, self.home.clone(), connection.clone());
+        drop(connection.ended.run_until_cancelled(self.http1.call((socket, peer))).await);
     }
 
     async fn greet(&self, stream: TcpStream, counted: Counted) -> Option<(Socket, bool)> {
         if let Some(acceptor) = &self.tls {
-            let stream = Box::pin(async { acceptor.accept(stream).await }).await.ok()?;
+            let handshake = Box::pin(async { acceptor.accept(stream).await });
+            let stream = self.nobody.scheduled(Standing::Stranger, handshake).await.ok()?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Some((Socket::tls(stream, counted), is_http2));
         }

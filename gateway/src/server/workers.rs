@@ -14,7 +14,10 @@ use crate::{
     fanout::Fanout,
     http::Routes,
     process::{descriptors::Counted, panic::abort_on_panic},
-    server::transport::{self, Server},
+    server::{
+        reaper,
+        transport::{self, Server},
+    },
     shares,
     state::GatewayState,
 };
@@ -22,10 +25,11 @@ use crate::{
 /// Each holds a descriptor, which bounds the queue.
 type Handoff = mpsc::UnboundedSender<(std::net::TcpStream, SocketAddr, Counted)>;
 
-/// The thread that starts them is the first worker, and the only one that accepts.
+/// The thread that starts them accepts connections, answers probes and talks to NATS, so no worker can hold those up.
+/// It is a worker itself only if there is no other, so that on one CPU no event crosses threads.
 pub struct Workers {
     state: Arc<GatewayState>,
-    public: Rc<Server>,
+    own: Option<Rc<Server>>,
     admin: Rc<Server>,
     others: Vec<Handoff>,
 }
@@ -37,7 +41,11 @@ async fn server(
     tls: Option<TlsAcceptor>,
 ) -> io::Result<Rc<Server>> {
     let routes = Routes { state: state.clone(), fanout: fanout.clone(), is_admin };
-    Server::new(routes, tls).await
+    let server = Server::new(routes, tls).await?;
+    if !is_admin {
+        spawn_local(abort_on_panic(reaper::run(state.clone(), server.connections.clone())));
+    }
+    Ok(server)
 }
 
 fn spawn(number: usize, state: Arc<GatewayState>, tls: Option<TlsAcceptor>) -> io::Result<Handoff> {
@@ -59,22 +67,29 @@ fn spawn(number: usize, state: Arc<GatewayState>, tls: Option<TlsAcceptor>) -> i
 }
 
 impl Workers {
+    /// How many threads run a server, for `count` workers.
+    pub fn threads(count: usize) -> usize {
+        if count == 1 { 1 } else { count + 1 }
+    }
+
     pub async fn start(state: &Arc<GatewayState>, count: usize, tls: Option<TlsAcceptor>) -> io::Result<Self> {
-        let others = (1..count).map(|number| spawn(number, state.clone(), tls.clone())).collect::<io::Result<_>>()?;
-        let fanout = Rc::default();
+        let others = (1..Self::threads(count)).map(|number| spawn(number, state.clone(), tls.clone()));
+        let (others, fanout) = (others.collect::<io::Result<Vec<_>>>()?, Rc::default());
         spawn_local(abort_on_panic(shares::run_rounds()));
-        let (public, admin) = (server(state, &fanout, false, tls).await?, server(state, &fanout, true, None).await?);
-        Ok(Self { state: state.clone(), public, admin, others })
+        let own = if others.is_empty() { Some(server(state, &fanout, false, tls).await?) } else { None };
+        Ok(Self { state: state.clone(), own, admin: server(state, &fanout, true, None).await?, others })
     }
 
     /// Deals connections out in turn: they last for hours, so an even share matters more than who is free now.
     pub async fn accept_public(self: Rc<Self>, listener: TcpListener) {
         let most_sockets = || self.state.descriptors.for_public.min(self.state.capacity.headroom.most_sockets());
-        for turn in (0..=self.others.len()).cycle() {
+        let mut others = self.others.iter().cycle();
+        loop {
             let (stream, peer, counted) = transport::accept(&listener, most_sockets).await;
-            match self.others.get(turn) {
-                None => drop(spawn_local(self.public.clone().serve(stream, peer, counted))),
-                Some(other) => drop(stream.into_std().map(|stream| other.send((stream, peer, counted)))),
+            if let Some(own) = &self.own {
+                spawn_local(own.clone().serve(stream, peer, counted));
+            } else if let Some(other) = others.next() {
+                drop(stream.into_std().map(|stream| other.send((stream, peer, counted))));
             }
         }
     }

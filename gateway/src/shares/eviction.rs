@@ -55,7 +55,13 @@ impl Account {
     pub fn collect(&self, resource: Resource, amount: usize) -> bool {
         let less = |owed: usize| (owed > 0).then(|| owed.min(self.used(resource)).saturating_sub(amount));
         let is_owed = self.slot(resource).owed.fetch_update(Relaxed, Relaxed, less).is_ok();
-        self.namespace.usage(resource).evictions.fetch_add(is_owed.into(), Relaxed);
+        if is_owed {
+            self.count_eviction(resource);
+        }
         is_owed
+    }
+
+    pub fn count_eviction(&self, resource: Resource) {
+        self.namespace.usage(resource).evictions.fetch_add(1, Relaxed);
     }
 }

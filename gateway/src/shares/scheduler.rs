@@ -11,13 +11,13 @@ use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, VecDeque},
     future::poll_fn,
-    pin::pin,
+    pin::{Pin, pin},
     rc::Rc,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::{Poll, Waker},
+    task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
 
@@ -173,38 +173,52 @@ pub async fn run_rounds() {
     }
 }
 
-impl Account {
-    /// Runs `work` in the namespace's share of this worker. On a gateway that serves one namespace, only strangers wait.
-    pub async fn scheduled<T>(&self, mut standing: Standing, work: impl Future<Output = T>) -> T {
-        let (mut work, mut ticket) = (pin!(work), None::<Arc<Ticket>>);
-        poll_fn(|cx| {
-            if CURRENT.get().is_some() {
-                return work.as_mut().poll(cx);
-            }
-            if let Some(ticket) = ticket.as_ref().filter(|ticket| !ticket.is_called.load(Relaxed)) {
-                ticket.waker.register(cx.waker());
+/// A task's place in its namespace's queue, while it has one.
+#[derive(Default)]
+pub struct Turn(Option<Arc<Ticket>>);
+
+impl Turn {
+    /// Polls `work` if the account has time for it. On a gateway that serves one namespace, only strangers wait.
+    pub fn poll<F: Future>(
+        &mut self,
+        account: &Account,
+        standing: &mut Standing,
+        cx: &mut Context<'_>,
+        work: Pin<&mut F>,
+    ) -> Poll<F::Output> {
+        if CURRENT.get().is_some() {
+            return work.poll(cx);
+        }
+        if let Some(ticket) = self.0.as_ref().filter(|ticket| !ticket.is_called.load(Relaxed)) {
+            ticket.waker.register(cx.waker());
+            return Poll::Pending;
+        }
+        let (was_called, began) = (self.0.take().is_some(), Instant::now());
+        let takes_turns = was_called || *standing == Standing::Stranger || account.shares.has_neighbours();
+        if takes_turns && !was_called {
+            self.0 = with_scheduler(|scheduler| scheduler.enqueue(account, *standing, began, cx.waker())).flatten();
+            if self.0.is_some() {
                 return Poll::Pending;
             }
-            let (was_called, began) = (ticket.take().is_some(), Instant::now());
-            let takes_turns = was_called || standing == Standing::Stranger || self.shares.has_neighbours();
-            if takes_turns && !was_called {
-                ticket = with_scheduler(|scheduler| scheduler.enqueue(self, standing, began, cx.waker())).flatten();
-                if ticket.is_some() {
-                    return Poll::Pending;
-                }
-            }
-            let current = Current::begin(began + if takes_turns { SLICE } else { LONG_SLICE }, standing);
-            let outcome = work.as_mut().poll(cx);
-            standing = current.standing().unwrap_or(standing);
-            let now = Instant::now();
-            let nanos = (now - began).as_nanos();
-            self.namespace.worker_nanos.fetch_add(nanos as u64, Relaxed);
-            if takes_turns {
-                with_scheduler(|scheduler| scheduler.charge(self, now, nanos as i64));
-            }
-            outcome
-        })
-        .await
+        }
+        let current = Current::begin(began + if takes_turns { SLICE } else { LONG_SLICE }, *standing);
+        let outcome = work.poll(cx);
+        *standing = current.standing().unwrap_or(*standing);
+        let now = Instant::now();
+        let nanos = (now - began).as_nanos();
+        account.namespace.worker_nanos.fetch_add(nanos as u64, Relaxed);
+        if takes_turns {
+            with_scheduler(|scheduler| scheduler.charge(account, now, nanos as i64));
+        }
+        outcome
+    }
+}
+
+impl Account {
+    /// Runs `work` in the namespace's share of this worker.
+    pub async fn scheduled<T>(&self, mut standing: Standing, work: impl Future<Output = T>) -> T {
+        let (mut work, mut turn) = (pin!(work), Turn::default());
+        poll_fn(|cx| turn.poll(self, &mut standing, cx, work.as_mut())).await
     }
 }
 

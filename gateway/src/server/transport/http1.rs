@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::malformed::Witness;
-use crate::link::{Home, PATIENCE, Seized, Socket};
+use crate::link::{Connection, Home, PATIENCE, Seized, Socket};
 
 pub struct Seizable {
     pub seized: Rc<Seized>,
@@ -27,10 +27,10 @@ pub struct Seizable {
 }
 
 impl Seizable {
-    pub fn new(socket: Socket, home: Rc<Home>) -> Self {
+    pub fn new(socket: Socket, home: Rc<Home>, connection: Rc<Connection>) -> Self {
         Self {
             is_tls: socket.is_tls(),
-            seized: Rc::new(Seized { socket: Some(socket).into(), backed_up: false.into(), home }),
+            seized: Rc::new(Seized { socket: Some(socket).into(), backed_up: false.into(), home, connection }),
             stall: None,
             witness: Witness::default(),
             explanation: None,
@@ -66,6 +66,17 @@ impl Seizable {
             socket.reset_when_dropped();
             Poll::Ready(Err(ErrorKind::TimedOut.into()))
         })
+    }
+}
+
+impl Drop for Seizable {
+    fn drop(&mut self) {
+        self.seized
+            .socket
+            .borrow()
+            .iter()
+            .filter(|_| self.seized.connection.is_evicted())
+            .for_each(Socket::reset_when_dropped);
     }
 }
 

@@ -30,7 +30,8 @@ use tokio::{
 use super::{HEAD_TIME, IDLE_TIME, Server, malformed};
 use crate::{
     http::{Secure, caller::head_size},
-    link::{Handover, PATIENCE, Socket, poll_send_http2},
+    link::{Connection, Handover, PATIENCE, Socket, poll_send_http2},
+    shares::{Standing, Turn, pace},
 };
 
 const MOST_STREAMS: u32 = 1000;
@@ -43,7 +44,22 @@ const WINDOW: u32 = 256 * 1024;
 /// A PING is sent this often, and has this long to be answered.
 const PING_TIME: Duration = Duration::from_secs(20);
 
-pub async fn serve(server: Rc<Server>, socket: Socket, peer: SocketAddr) {
+/// Reading and writing frames takes the time of the channel that has claimed the connection.
+pub async fn serve(server: Rc<Server>, mut socket: Socket, peer: SocketAddr, client: Rc<Connection>) {
+    {
+        let (mut frames, mut turn) = (pin!(serve_frames(&server, &mut socket, peer, &client)), Turn::default());
+        let in_turn = poll_fn(|cx| match client.account() {
+            Some(account) => turn.poll(&account, &mut Standing::Known, cx, frames.as_mut()),
+            None => turn.poll(&server.nobody, &mut Standing::Stranger, cx, frames.as_mut()),
+        });
+        client.ended.run_until_cancelled(in_turn).await;
+    }
+    if client.is_evicted() {
+        socket.reset_when_dropped();
+    }
+}
+
+async fn serve_frames(server: &Rc<Server>, socket: &mut Socket, peer: SocketAddr, client: &Rc<Connection>) {
     let is_tls = socket.is_tls();
     socket.give_up_when_unacknowledged();
     let mut settings = Builder::new();
@@ -63,7 +79,9 @@ pub async fn serve(server: Rc<Server>, socket: Socket, peer: SocketAddr) {
             accepted = connection.accept() => {
                 let Some(Ok((request, response))) = accepted else { return };
                 idle.as_mut().reset(Instant::now() + IDLE_TIME);
-                spawn_local(exchange(server.clone(), convert(request, peer, is_tls), response, in_use.clone()));
+                let request = convert(request, peer, is_tls);
+                spawn_local(exchange(server.clone(), request, response, client.clone(), in_use.clone()));
+                pace().await;
                 continue;
             }
             () = &mut dead => return,
@@ -102,9 +120,15 @@ fn convert(request: http::Request<RecvStream>, peer: SocketAddr, is_tls: bool) -
     request
 }
 
-async fn exchange(server: Rc<Server>, request: Request, response: SendResponse<Bytes>, in_use: Rc<()>) -> Option<()> {
+async fn exchange(
+    server: Rc<Server>,
+    request: Request,
+    response: SendResponse<Bytes>,
+    connection: Rc<Connection>,
+    in_use: Rc<()>,
+) -> Option<()> {
     let (response, is_head) = (Rc::new(RefCell::new(Some(response))), request.head().method == Method::HEAD);
-    request.extensions_mut().insert(Handover::Http2 { response: response.clone(), in_use: in_use.clone() });
+    request.extensions_mut().insert(Handover::Http2 { response: response.clone(), connection, in_use: in_use.clone() });
     let reset = |cx: &mut Context<'_>| {
         response.borrow_mut().as_mut().map_or(Poll::Pending, |open| open.poll_reset(cx).map(drop))
     };

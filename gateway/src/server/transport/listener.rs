@@ -9,7 +9,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use crate::process::descriptors::Counted;
+use crate::process::{descriptors::Counted, socket_buffers::Peer};
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -41,7 +41,7 @@ pub async fn accept(listener: &TcpListener, most_sockets: impl Fn() -> usize) ->
             continue;
         }
         match listener.accept().await {
-            Ok((stream, peer)) => return (stream, peer, Counted::one_more()),
+            Ok((stream, peer)) => return (stream, peer, Counted::to(Peer::new(peer))),
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!(%error, "can't accept a connection");
