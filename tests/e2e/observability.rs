@@ -5,7 +5,6 @@ mod dashboard;
 mod jaeger;
 mod logs;
 mod metrics;
-mod namespaces;
 mod prometheus;
 mod rollout;
 mod sampling;
