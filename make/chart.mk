@@ -1,8 +1,8 @@
-# The chart's generated files: its copy of the CRD, and the dashboard, which charts/dashboard builds with Grafana's SDK.
+# The chart's generated files: its copies of the CRDs, and the dashboard, which charts/dashboard builds with Grafana's SDK.
 .PHONY: chart chart-lint dashboard-build
 
 CHART_FILES := charts/tidegate/files
-CHART_SOURCES := crds/ssechannel.yaml charts/dashboard/build/dashboard.json
+CHART_SOURCES := crds/ssechannel.yaml crds/ssequota.yaml charts/dashboard/build/dashboard.json
 DASHBOARD_MODULES := charts/dashboard/node_modules/.package-lock.json
 NODE_TOOLS := client/node_modules/.bin
 

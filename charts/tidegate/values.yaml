@@ -29,14 +29,14 @@ commonLabels: {}
 listenAddress: 0.0.0.0
 
 crds:
-  # The SseChannel CRD is upgraded with the release and kept when the release goes.
+  # The SseChannel and SseQuota CRDs are upgraded with the release and kept when the release goes.
   # Turn this off in a cluster's second release.
   install: true
 
 rbac:
   # The operator's roles and their bindings.
   create: true
-  # Lets the built-in `view` role read SseChannels, and `edit` and `admin` change them.
+  # Lets the built-in `view` role read SseChannels and SseQuotas, and `edit` and `admin` change SseChannels.
   aggregate: true
 
 logs:
@@ -137,7 +137,11 @@ operator:
   # The namespaces whose channels may use `access.callback`. All channels share the gateways' host, so these can ask
   # for any cookie that browsers send to it: name only those that you trust with them.
   allowCallbacks: []
+  # The quota of each namespace that has no SseQuota, with the same fields, such as
+  # {channels: 10, storage: 1Gi, subscribers: 20000, eventsPerSecond: 500, bytesPerSecond: 5Mi}.
+  defaultQuota: {}
   # The most that each namespace's streams may reserve on all their replicas, such as {"*": 1Gi, shop: 5Gi}.
+  # It holds beside any other quota, and the lower one counts.
   storageQuota: {}
   # The same, for streams with Memory storage alone.
   memoryQuota: {}

@@ -1,17 +1,20 @@
 //! `tidegate check`: the API server's verdict on manifests, without a cluster.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     io::{self, Write},
     path::{Path, PathBuf},
 };
 
 use anyhow::{bail, ensure};
+use tidegate_core::names::ChannelId;
 use tidegate_crds::{
     Target,
     manifest::{self, Manifests},
 };
-use tidegate_operator::{Problem, foresee, secrets_among};
+use tidegate_operator::{Problem, foresee, foresee_excess, quotas_among, secrets_among};
+
+const REPEATED: &str = "defined more than once, and the last one wins";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -20,7 +23,7 @@ pub struct Args {
     files: Vec<PathBuf>,
 }
 
-/// Prints valid channels on standard output, and everything else on standard error.
+/// Prints valid channels and quotas on standard output, and everything else on standard error.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (mut found, mut errors) = (Vec::new(), 0);
     let mut complain = |path: &Path, error: &dyn std::fmt::Display| {
@@ -37,22 +40,59 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         }
     }
 
+    // Quotas come first, so that applying the output lets no channel past them.
+    let (quotas, channels) = (print_quotas(&found)?, print_channels(&found)?);
+    ensure!(errors == 0, "found {errors} {}", if errors == 1 { "error" } else { "errors" });
+    ensure!(quotas + channels > 0, "found no SseChannel or SseQuota in these files");
+    Ok(())
+}
+
+/// Gives how many there are.
+fn print_quotas(found: &[(PathBuf, Manifests)]) -> anyhow::Result<usize> {
     let mut seen = BTreeSet::new();
+    for (file, quota) in found.iter().flat_map(|(file, found)| found.quotas.iter().map(move |one| (file, one))) {
+        if !seen.insert((&quota.namespace, &quota.name)) {
+            warn(file, &format!("SseQuota {}/{}", quota.namespace, quota.name), REPEATED);
+        }
+        print(&quota.to_yaml()?)?;
+    }
+    Ok(seen.len())
+}
+
+/// Gives how many there are.
+fn print_channels(found: &[(PathBuf, Manifests)]) -> anyhow::Result<usize> {
+    let (mut seen, mut excess) = (BTreeSet::new(), excess(found));
     for (file, channel) in found.iter().flat_map(|(file, found)| found.channels.iter().map(move |one| (file, one))) {
         let secrets = secrets_among(found.iter().flat_map(|(_, found)| &found.secrets), channel);
         // A Secret that isn't in these files may well be in the cluster.
-        let problems = foresee(&channel.id, &channel.spec, &secrets).into_iter();
+        let problems = foresee(&channel.id, &channel.spec, &secrets).into_iter().chain(excess.remove(&channel.id));
         let problems = problems.filter(|problem| !matches!(problem, Problem::SecretMissing { .. }));
-        let repeated = (!seen.insert(&channel.id)).then(|| "defined more than once, and the last one wins".to_owned());
+        let repeated = (!seen.insert(&channel.id)).then(|| REPEATED.to_owned());
         for warning in problems.map(|problem| format!("would stall: {problem}")).chain(repeated) {
-            let _ = writeln!(io::stderr(), "warning: {}: SseChannel {}: {warning}", file.display(), channel.id);
+            warn(file, &format!("SseChannel {}", channel.id), &warning);
         }
-        match write!(io::stdout(), "---\n{}", channel.with_defaults()?) {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => bail!("can't write the output: {error}"),
-            _ => {}
-        }
+        print(&channel.with_defaults()?)?;
     }
-    ensure!(errors == 0, "found {errors} {}", if errors == 1 { "error" } else { "errors" });
-    ensure!(!seen.is_empty(), "found no SseChannel in these files");
-    Ok(())
+    Ok(seen.len())
+}
+
+/// The channels that the quotas in the same files have no room for.
+fn excess(found: &[(PathBuf, Manifests)]) -> BTreeMap<&ChannelId, Problem> {
+    let mut namespaces = BTreeMap::<_, BTreeMap<_, _>>::new();
+    for channel in found.iter().flat_map(|(_, found)| &found.channels) {
+        namespaces.entry(channel.id.namespace()).or_default().insert(&channel.id, &channel.spec);
+    }
+    let quotas = |namespace| quotas_among(found.iter().flat_map(|(_, found)| &found.quotas), namespace);
+    namespaces.into_iter().flat_map(|(namespace, channels)| foresee_excess(&quotas(namespace), channels)).collect()
+}
+
+fn warn(file: &Path, object: &str, warning: &str) {
+    let _ = writeln!(io::stderr(), "warning: {}: {object}: {warning}", file.display());
+}
+
+fn print(document: &str) -> anyhow::Result<()> {
+    match write!(io::stdout(), "---\n{document}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => bail!("can't write the output: {error}"),
+        _ => Ok(()),
+    }
 }

@@ -29,7 +29,7 @@ const SERVING_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// SseChannel and Secret manifests, or folders of them [default: a ticking default/demo]
+    /// SseChannel, SseQuota and Secret manifests, or folders of them [default: a ticking default/demo]
     #[arg(value_name = "FILE|DIR")]
     files: Vec<PathBuf>,
     /// Where its own nats-server keeps events between runs [default: they go when it stops]

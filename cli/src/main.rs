@@ -40,7 +40,7 @@ enum Command {
     Gateway(gateway::Args),
     /// Turn a cluster's SseChannels into streams and gateway configuration
     Operator(operator::Args),
-    /// Validate manifests as the API server would, and print each channel with its defaults
+    /// Validate manifests as the API server would, and print each channel and quota with its defaults
     Check(check::Args),
     /// Publish an event
     Publish(publish::Args),

@@ -1,9 +1,10 @@
-//! The CustomResourceDefinition: the derived schema, made structural and given its rules.
+//! The CustomResourceDefinitions: the derived schemas, made structural and given their rules.
 
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 use crate::{
+    quota::SseQuota,
     rules::{EDIT_RULES, RULES},
     spec::SseChannel,
 };
@@ -23,6 +24,15 @@ pub fn definition() -> Value {
     );
     // Without it, kstatus takes a channel that no operator has seen yet for a finished one.
     root["properties"]["status"]["default"] = json!({"observedGeneration": -1});
+    definition
+}
+
+pub fn quota_definition() -> Value {
+    let mut definition = json!(SseQuota::crd());
+    let root = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    tidy(root);
+    // A quota whose fields are all commented out has a null spec.
+    root["properties"]["spec"]["default"] = json!({});
     definition
 }
 
@@ -54,14 +64,16 @@ mod tests {
 
     #[test]
     fn the_committed_yaml_is_not_stale() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/ssechannel.yaml");
-        let options = serde_saphyr::ser_options! { prefer_block_scalars: false };
-        let yaml = serde_saphyr::to_string_with_options(&definition(), options).unwrap();
-        let yaml = format!("# Generated from crds/src by `make crd`. Don't edit.\n{yaml}");
-        if std::env::var_os("UPDATE_CRD").is_some() {
-            std::fs::write(path, &yaml).unwrap();
+        for (file, definition) in [("ssechannel.yaml", definition()), ("ssequota.yaml", quota_definition())] {
+            let path = format!("{}/{file}", env!("CARGO_MANIFEST_DIR"));
+            let options = serde_saphyr::ser_options! { prefer_block_scalars: false };
+            let yaml = serde_saphyr::to_string_with_options(&definition, options).unwrap();
+            let yaml = format!("# Generated from crds/src by `make crd`. Don't edit.\n{yaml}");
+            if std::env::var_os("UPDATE_CRD").is_some() {
+                std::fs::write(&path, &yaml).unwrap();
+            }
+            assert!(std::fs::read_to_string(path).unwrap() == yaml, "crds/{file} is stale: run `make crd`");
         }
-        assert!(std::fs::read_to_string(path).unwrap() == yaml, "crds/ssechannel.yaml is stale: run `make crd`");
     }
 
     #[test]
@@ -73,8 +85,10 @@ mod tests {
                 walk(&format!("{path}.{name}"), field.get("items").unwrap_or(field), seen);
             }
         }
-        let mut seen = 0;
-        walk("", &definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"], &mut seen);
-        assert!(seen > 50, "only {seen} fields were found");
+        for (definition, least) in [(definition(), 50), (quota_definition(), 14)] {
+            let mut seen = 0;
+            walk("", &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"], &mut seen);
+            assert!(seen > least, "only {seen} fields were found");
+        }
     }
 }

@@ -31,6 +31,10 @@ fn manifest(bytes: &[u8]) -> bool {
         assert_eq!((&again.channels[0].id, &again.channels[0].spec.access), (&channel.id, &channel.spec.access));
         assert_eq!(again.channels[0].with_defaults().expect("YAML"), printed);
     }
+    for quota in found.quotas {
+        let again = Manifests::parse(quota.to_yaml().expect("YAML").as_bytes(), Target::Cluster);
+        assert_eq!(again.expect("what was printed is accepted").quotas, [quota]);
+    }
     true
 }
 

@@ -1,4 +1,4 @@
-//! SseChannels and Secrets read from manifest files, as kubectl and the API server would read them.
+//! SseChannels, SseQuotas and Secrets read from manifest files, as kubectl and the API server would read them.
 
 mod files;
 mod object;
@@ -11,6 +11,7 @@ use tidegate_core::{names::ChannelId, secret::Secret, text};
 
 pub use self::files::{files, read};
 use crate::{
+    quota::{SseQuota, SseQuotaSpec},
     rules::{InvalidField, Target},
     spec::{SseChannel, SseChannelSpec},
 };
@@ -34,6 +35,23 @@ impl ChannelManifest {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+pub struct QuotaManifest {
+    pub namespace: String,
+    pub name: String,
+    pub spec: SseQuotaSpec,
+    names_its_namespace: bool,
+}
+
+impl QuotaManifest {
+    /// As YAML that can be applied.
+    pub fn to_yaml(&self) -> Result<String, impl std::error::Error + use<>> {
+        let mut quota = SseQuota::new(&self.name, self.spec.clone());
+        quota.metadata.namespace = self.names_its_namespace.then(|| self.namespace.clone());
+        serde_saphyr::to_string(&quota)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct SecretManifest {
     pub namespace: String,
     pub name: String,
@@ -44,6 +62,7 @@ pub struct SecretManifest {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Manifests {
     pub channels: Vec<ChannelManifest>,
+    pub quotas: Vec<QuotaManifest>,
     pub secrets: Vec<SecretManifest>,
 }
 
@@ -71,8 +90,12 @@ impl Manifests {
                 self.add(item, &format!("{place}, item {}", index + 1), target, errors);
             }
             Ok(())
-        } else if kind.eq_ignore_ascii_case("SseChannel") || version.starts_with("tidegate.dev/") {
+        } else if kind.eq_ignore_ascii_case("SseChannel") {
             object::channel(object, target).map(|channel| self.channels.push(channel))
+        } else if kind.eq_ignore_ascii_case("SseQuota") {
+            object::quota(object).map(|quota| self.quotas.push(quota))
+        } else if version.starts_with("tidegate.dev/") {
+            Err(InvalidField::new("kind", "must be SseChannel or SseQuota"))
         } else if (version, kind) == ("v1", "Secret") {
             object::secret(object).map(|secret| self.secrets.push(secret))
         } else if (version.is_empty() || kind.is_empty()) && !object.is_null() {

@@ -94,15 +94,15 @@ impl<const MIN_MS: u64> JsonSchema for Span<MIN_MS> {
     }
 }
 
-/// From 1 byte to `MAX_MIB` mebibytes.
+/// From 1 byte, or from 0 if `ZERO`, to `MAX_MIB` mebibytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Value")]
-pub struct Size<const MAX_MIB: u64> {
+pub struct Size<const MAX_MIB: u64, const ZERO: bool = false> {
     written: Value,
     bytes: u64,
 }
 
-impl<const MAX_MIB: u64> Size<MAX_MIB> {
+impl<const MAX_MIB: u64, const ZERO: bool> Size<MAX_MIB, ZERO> {
     pub(crate) fn new(written: &str, bytes: u64) -> Self {
         Self { written: written.into(), bytes }
     }
@@ -113,72 +113,76 @@ impl<const MAX_MIB: u64> Size<MAX_MIB> {
 
     fn message() -> String {
         let most = if MAX_MIB < 1 << 30 { format!("{MAX_MIB}Mi") } else { format!("{}Pi", MAX_MIB >> 30) };
-        format!("must be a size from 1 byte to {most}, such as 4096, 256Ki or 1.5M")
+        let least = if ZERO { "0" } else { "1 byte" };
+        format!("must be a size from {least} to {most}, such as 4096, 256Ki or 1.5M")
     }
 }
 
-impl<const MAX_MIB: u64> TryFrom<Value> for Size<MAX_MIB> {
+impl<const MAX_MIB: u64, const ZERO: bool> TryFrom<Value> for Size<MAX_MIB, ZERO> {
     type Error = String;
 
     fn try_from(written: Value) -> Result<Self, String> {
         static FORM: LazyLock<Regex> = LazyLock::new(|| compile(QUANTITY));
         let text = written.as_str().filter(|text| FORM.is_match(text));
         match written.as_u64().or_else(|| units::parse_size(text?).ok()) {
-            Some(bytes) if (1..=MAX_MIB << 20).contains(&bytes) => Ok(Self { written, bytes }),
+            Some(bytes) if (u64::from(!ZERO)..=MAX_MIB << 20).contains(&bytes) => Ok(Self { written, bytes }),
             _ => Err(refusal(&written, &Self::message())),
         }
     }
 }
 
-impl<const MAX_MIB: u64> From<Size<MAX_MIB>> for Value {
-    fn from(size: Size<MAX_MIB>) -> Self {
+impl<const MAX_MIB: u64, const ZERO: bool> From<Size<MAX_MIB, ZERO>> for Value {
+    fn from(size: Size<MAX_MIB, ZERO>) -> Self {
         size.written
     }
 }
 
-impl<const MAX_MIB: u64> JsonSchema for Size<MAX_MIB> {
+impl<const MAX_MIB: u64, const ZERO: bool> JsonSchema for Size<MAX_MIB, ZERO> {
     fn schema_name() -> Cow<'static, str> {
-        format!("Size{MAX_MIB}").into()
+        format!("Size{MAX_MIB}{ZERO}").into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         let most = MAX_MIB << 20;
+        let (least, positive) = if ZERO { (0, "") } else { (1, "&& quantity(self).isGreaterThan(quantity('0')) ") };
         let rule = format!(
-            "type(self) == int ? self >= 1 && self <= {most} : self.matches('{QUANTITY}') \
-             && quantity(self).isGreaterThan(quantity('0')) && !quantity(self).isGreaterThan(quantity('{most}'))"
+            "type(self) == int ? self >= {least} && self <= {most} : self.matches('{QUANTITY}') \
+             {positive}&& !quantity(self).isGreaterThan(quantity('{most}'))"
         );
         ruled(json_schema!({"x-kubernetes-int-or-string": true, "maxLength": 64}), &rule, &Self::message())
     }
 }
 
-/// A whole number from 1 to `MAX`.
+/// A whole number from `MIN` to `MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Value")]
-pub struct Count<const MAX: u32 = 2_000_000_000>(u32);
+pub struct Count<const MAX: u32 = 2_000_000_000, const MIN: u32 = 1>(u32);
 
-impl<const MAX: u32> Count<MAX> {
+impl<const MAX: u32, const MIN: u32> Count<MAX, MIN> {
     pub fn get(self) -> u32 {
         self.0
     }
 }
 
-impl<const MAX: u32> TryFrom<Value> for Count<MAX> {
+impl<const MAX: u32, const MIN: u32> TryFrom<Value> for Count<MAX, MIN> {
     type Error = String;
 
     fn try_from(written: Value) -> Result<Self, String> {
         let count = written.as_u64().and_then(|count| u32::try_from(count).ok());
-        let count = count.filter(|count| (1..=MAX).contains(count));
-        count.map(Self).ok_or_else(|| refusal(&written, &format!("must be a whole number from 1 to {MAX}, unquoted")))
+        let count = count.filter(|count| (MIN..=MAX).contains(count));
+        count
+            .map(Self)
+            .ok_or_else(|| refusal(&written, &format!("must be a whole number from {MIN} to {MAX}, unquoted")))
     }
 }
 
-impl<const MAX: u32> JsonSchema for Count<MAX> {
+impl<const MAX: u32, const MIN: u32> JsonSchema for Count<MAX, MIN> {
     fn schema_name() -> Cow<'static, str> {
-        format!("Count{MAX}").into()
+        format!("Count{MIN}To{MAX}").into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": "integer", "format": "int32", "minimum": 1, "maximum": MAX})
+        json_schema!({"type": "integer", "format": "int32", "minimum": MIN, "maximum": MAX})
     }
 }
 

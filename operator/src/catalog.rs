@@ -13,8 +13,9 @@ use std::{
 use bytes::Bytes;
 use tidegate_core::{
     bucket::{Bucket, Change, Kind, Record},
-    catalog::COMPLETE_KEY,
-    names::ChannelId,
+    catalog::{self, COMPLETE_KEY},
+    channel::Access,
+    names::{ChannelId, Prefix},
     nats::{Error, Nats},
 };
 use tokio::{
@@ -59,6 +60,8 @@ impl Writer {
 struct Mirror {
     head: Place,
     records: BTreeMap<String, Held>,
+    /// The keys of the entries that [show an admission](shows_admission).
+    admitted: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +74,13 @@ impl Held {
     fn of(record: &Record) -> Self {
         Self { revision: record.revision, digest: digest(&record.value) }
     }
+}
+
+/// Whether the channel got past its namespace's quota. One that didn't is closed, and names no source.
+fn shows_admission(prefix: &Prefix, key: &str, record: &Record) -> bool {
+    ChannelId::from_key(key)
+        .zip(catalog::decode(&record.value).ok())
+        .is_some_and(|(id, entry)| entry.access != Access::Closed || entry.stream != prefix.stream(&id))
 }
 
 impl Mirror {
@@ -149,18 +159,26 @@ impl Catalog {
     }
 
     pub fn absorb(&self, change: &Change) {
+        let prefix = self.nats.prefix();
         self.mirror.send_modify(|mirror| match (change, mirror) {
             (Change::Snapshot { epoch, revision, records }, mirror) => {
+                let admitted = records.iter().filter(|(key, record)| shows_admission(prefix, key, record));
+                let admitted = admitted.map(|(key, _)| key.clone()).collect();
                 let records = records.iter().map(|(key, record)| (key.clone(), Held::of(record))).collect();
-                *mirror = Some(Mirror { head: Place { epoch: epoch.clone(), revision: *revision }, records });
+                *mirror = Some(Mirror { head: Place { epoch: epoch.clone(), revision: *revision }, records, admitted });
             }
             (Change::Put { key, record }, Some(mirror)) => {
                 mirror.head.revision = record.revision;
                 mirror.records.insert(key.clone(), Held::of(record));
+                match shows_admission(prefix, key, record) {
+                    true => mirror.admitted.insert(key.clone()),
+                    false => mirror.admitted.remove(key),
+                };
             }
             (Change::Delete { key, revision }, Some(mirror)) => {
                 mirror.head.revision = *revision;
                 mirror.records.remove(key);
+                mirror.admitted.remove(key);
             }
             (_, mirror) => *mirror = None,
         });
@@ -178,6 +196,20 @@ impl Catalog {
 
     pub fn channels(&self) -> Vec<ChannelId> {
         self.keys().iter().filter_map(|key| ChannelId::from_key(key)).collect()
+    }
+
+    /// Whether the channel has its place in its namespace's quota, even if it has no stream to show for that.
+    pub async fn is_admitted(&self, id: &ChannelId) -> Result<bool, Error> {
+        self.until(|mirror| Some(mirror.admitted.contains(&id.key()))).await
+    }
+
+    pub async fn admitted(&self, namespace: &str) -> Result<Vec<ChannelId>, Error> {
+        // A slash is the character after the dot.
+        let keys = format!("{namespace}.")..format!("{namespace}/");
+        self.until(|mirror| {
+            Some(mirror.admitted.range(keys.clone()).filter_map(|key| ChannelId::from_key(key)).collect())
+        })
+        .await
     }
 
     /// Writes the value unless it is there.

@@ -11,12 +11,15 @@ mod leader;
 mod ledger;
 mod metrics;
 mod namespace;
+mod quota_status;
+mod quotas;
 mod reconcile;
 mod resource;
 mod secrets;
 mod status;
 mod status_writer;
 mod term;
+mod turns;
 mod watch;
 
 use std::{io, net::SocketAddr, pin::pin, sync::Arc};
@@ -26,11 +29,15 @@ use tidegate_core::{
     names::{ChannelId, InvalidLabel},
     nats::Nats,
 };
+use tidegate_crds::SseQuotaSpec;
 use tracing::{info, warn};
 use url::Url;
 
 use self::{election::Election, metrics::Metrics};
-use crate::{provisioner::AllowedSource, quota::Quota};
+use crate::{
+    provisioner::AllowedSource,
+    quota::{SizeFlag, default_quota},
+};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "operator")]
@@ -55,12 +62,15 @@ pub struct Options {
     /// Let channels in these namespaces use access.callback, which can ask for any cookie of the gateways' host
     #[arg(long, env = "TIDEGATE_ALLOW_CALLBACKS", value_name = "NAMESPACE", value_delimiter = ',', value_parser = namespace)]
     allow_callbacks: Vec<String>,
+    /// The quota of a namespace that has no SseQuota, such as channels=10,storage=1Gi [default: no limit]
+    #[arg(long, env = "TIDEGATE_DEFAULT_QUOTA", value_name = "FIELD=VALUE,...", value_parser = default_quota)]
+    default_quota: Option<SseQuotaSpec>,
     /// The most that a namespace's streams may reserve, on all their replicas [default: no limit]
     #[arg(long, env = "TIDEGATE_STORAGE_QUOTA", value_name = "[NAMESPACE=]SIZE", value_delimiter = ',')]
-    storage_quota: Vec<Quota>,
+    storage_quota: Vec<SizeFlag>,
     /// The same, for its streams with Memory storage alone [default: no limit]
     #[arg(long, env = "TIDEGATE_MEMORY_QUOTA", value_name = "[NAMESPACE=]SIZE", value_delimiter = ',')]
-    memory_quota: Vec<Quota>,
+    memory_quota: Vec<SizeFlag>,
     /// A RoleBinding in each of --namespaces to keep while that has channels, so that the namespace can be deleted
     #[arg(long, env = "TIDEGATE_HOLD_BINDING", value_name = "NAME", requires = "namespaces")]
     hold_binding: Option<String>,

@@ -22,7 +22,7 @@ pub use self::{
     entry::{Lookup, access, foresee, secrets_among},
     problem::Problem,
     provisioner::{AllowedSource, Outcome, Provisioner, Settings, Sources},
-    quota::Quotas,
+    quota::{Declared, Quotas, foresee_excess, quotas_among},
     tenant::Tenant,
     upkeep::{Notice, Notices},
 };

@@ -57,9 +57,14 @@ pub enum Problem {
     #[error(
         "the namespace {namespace} has a {kind} quota of {quota}, its other streams reserve {used}, and this one \
          needs {needs} on all its replicas: lower retention.maxBytes or retention.replicas, delete a channel under \
-         deletionPolicy Delete (a retained stream still counts), or ask for a higher --{kind}-quota"
+         deletionPolicy Delete (a retained stream still counts), or ask for more in {set_by}"
     )]
-    QuotaExceeded { namespace: String, kind: &'static str, quota: String, used: String, needs: String },
+    QuotaExceeded { namespace: String, kind: &'static str, quota: String, set_by: String, used: String, needs: String },
+    #[error(
+        "the namespace {namespace} has a channels quota of {quota}, and uses {used}: delete a channel under \
+         deletionPolicy Delete (a retained stream still counts), or ask for more in {set_by}"
+    )]
+    TooManyChannels { namespace: String, quota: u64, set_by: String, used: u64 },
     #[error("another stream takes the subjects {subjects}: narrow that stream's subjects, or use another --prefix")]
     SubjectsTaken { subjects: String },
     #[error(
@@ -103,7 +108,7 @@ impl Problem {
             }
             Self::EarlierNamespace { .. } => "StreamOfEarlierNamespace",
             Self::NamespaceForbidden { .. } => "NamespaceForbidden",
-            Self::QuotaExceeded { .. } => "QuotaExceeded",
+            Self::QuotaExceeded { .. } | Self::TooManyChannels { .. } => "QuotaExceeded",
             Self::EventsTooLarge { .. } => "EventSizeTooLarge",
             Self::SourceNotAllowed { .. } => "SourceNotAllowed",
             Self::CallbackNotAllowed { .. } => "CallbackNotAllowed",

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, str::FromStr, sync::Arc};
 
+use k8s_openapi::jiff::Timestamp;
 use tidegate_core::{
     catalog,
     channel::ChannelConfig,
@@ -19,7 +20,7 @@ use crate::{
     catalog::{Catalog, Place, Writer},
     entry::{self, Secrets},
     problem::Problem,
-    quota::Quotas,
+    quota::{Admission, Claim, Declared, Limits, Listings, Quotas, Streams},
     roll::Roll,
     stream::{self, Health, Plan},
     tenant::Tenant,
@@ -79,6 +80,7 @@ pub struct Provisioner {
     settings: Settings,
     pub(crate) catalog: Arc<Catalog>,
     roll: Arc<Roll>,
+    listings: Listings,
     _upkeep: AbortOnDropHandle<()>,
 }
 
@@ -87,10 +89,8 @@ impl Provisioner {
         let (catalog, (sender, notices)) = (Arc::new(Catalog::new(nats)), broadcast::channel(QUEUED_NOTICES));
         let (roll, replicas) = (Arc::<Roll>::default(), settings.default_replicas);
         let upkeep = tokio::spawn(upkeep::run(nats.clone(), catalog.clone(), roll.clone(), replicas, sender));
-        (
-            Self { nats: nats.clone(), settings, catalog, roll, _upkeep: AbortOnDropHandle::new(upkeep) },
-            Notices(notices),
-        )
+        let (listings, _upkeep) = (Listings::default(), AbortOnDropHandle::new(upkeep));
+        (Self { nats: nats.clone(), settings, catalog, roll, listings, _upkeep }, Notices(notices))
     }
 
     /// Leaves the channel with an entry whatever its problems, since gateways answer 404 for one that has none.
@@ -100,17 +100,28 @@ impl Provisioner {
         tenant: &Tenant,
         spec: &SseChannelSpec,
         secrets: &Secrets,
+        quotas: &Declared,
     ) -> Result<Outcome, Error> {
         self.catalog.available().await?;
         let (mut entry, mut problems) = entry::resolve(self.nats.prefix(), id, spec, secrets);
         problems.extend(self.settings.callbacks.apply(id, spec, &mut entry));
+        let admission = Admission {
+            nats: &self.nats,
+            catalog: &self.catalog,
+            listings: &self.listings,
+            channel: id,
+            namespace_uid: tenant.uid(),
+            limits: self.limits(id.namespace(), quotas),
+        };
+        entry.quota = admission.limits.on_gateways;
+        let mut claim = Claim::default();
         let health = match &spec.source {
-            Some(source) => self.attach(id, source, &mut entry).await,
+            Some(source) => self.attach(&admission, source, &mut entry, &mut claim).await,
             None => {
                 let retention = spec.retention.clone().unwrap_or_default();
                 let mut plan = Plan::new(id, tenant, &entry, retention, self.settings.default_replicas);
                 entry.has_headroom = plan.has_headroom();
-                stream::ensure(&self.nats, &self.settings.quotas, &mut plan).await
+                stream::ensure(&self.nats, &admission, &mut plan).await
             }
         };
         match health {
@@ -139,6 +150,7 @@ impl Provisioner {
             problems.push(Problem::EventsTooLarge { max_payload });
         }
         let place = self.write(id, &entry).await?;
+        claim.settle();
         // After the entry, so that trouble with this bucket keeps no old rule in force.
         if spec.presence.is_some() {
             problems.extend(self.catalog.ensure_members(self.settings.default_replicas).await?);
@@ -147,8 +159,9 @@ impl Provisioner {
     }
 
     /// For a channel whose spec can't be read. Nobody is served, since the part that we can't read may restrict access.
-    pub(crate) async fn shut(&self, id: &ChannelId, problem: Problem) -> Result<Outcome, Error> {
-        let (entry, _) = entry::resolve(self.nats.prefix(), id, &SseChannelSpec::default(), &Secrets::new());
+    pub(crate) async fn shut(&self, id: &ChannelId, problem: Problem, quotas: &Declared) -> Result<Outcome, Error> {
+        let (mut entry, _) = entry::resolve(self.nats.prefix(), id, &SseChannelSpec::default(), &Secrets::new());
+        entry.quota = self.limits(id.namespace(), quotas).on_gateways;
         Ok(Outcome { place: self.write(id, &entry).await?, needs: BTreeSet::new(), problems: vec![problem] })
     }
 
@@ -169,7 +182,21 @@ impl Provisioner {
     }
 
     pub async fn delete_stream(&self, id: &ChannelId, tenant: &Tenant) -> Result<(), Error> {
-        stream::delete(&self.nats, id, tenant).await
+        stream::delete(&self.nats, id, tenant).await?;
+        self.listings.forget(id.namespace()).await;
+        Ok(())
+    }
+
+    pub(crate) async fn retain_stream(&self, id: &ChannelId, tenant: &Tenant, since: Timestamp) -> Result<(), Error> {
+        stream::retain(&self.nats, id, tenant, since).await
+    }
+
+    pub(crate) fn limits(&self, namespace: &str, quotas: &Declared) -> Limits {
+        self.settings.quotas.limits(namespace, quotas)
+    }
+
+    pub(crate) async fn streams(&self, namespace: &str, tenant: &Tenant) -> Result<Streams, Error> {
+        Streams::list(&self.nats, namespace, tenant.uid()).await
     }
 
     /// A limit or a permission that NATS holds against the connection shows in a request only as a time-out.
@@ -179,8 +206,14 @@ impl Provisioner {
     }
 
     /// Points the entry at its source. One that isn't allowed is neither asked about nor named in the entry.
-    async fn attach(&self, id: &ChannelId, source: &Source, entry: &mut ChannelConfig) -> Result<Health, Error> {
-        let (namespace, stream) = (id.namespace().to_owned(), source.stream.to_string());
+    async fn attach(
+        &self,
+        admission: &Admission<'_>,
+        source: &Source,
+        entry: &mut ChannelConfig,
+        claim: &mut Claim,
+    ) -> Result<Health, Error> {
+        let (namespace, stream) = (admission.channel.namespace().to_owned(), source.stream.to_string());
         if stream.starts_with(&format!("KV_{}-", self.nats.prefix())) {
             let fault = "it is one of Tidegate's own buckets; name another stream".to_owned();
             return Ok(Health::Unusable(Problem::SourceUnusable { stream, fault }));
@@ -190,6 +223,10 @@ impl Provisioner {
         {
             return Ok(Health::Unusable(Problem::SourceNotAllowed { namespace, stream }));
         }
+        *claim = match admission.of_source().await? {
+            Ok(claim) => claim,
+            Err(problem) => return Ok(Health::Unusable(problem)),
+        };
         (entry.stream, entry.subject_prefix) = (stream, source.subject_prefix.to_string());
         stream::vet_source(&self.nats, source).await
     }

@@ -2,6 +2,7 @@
 
 mod plan;
 
+use k8s_openapi::jiff::Timestamp;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 use tidegate_core::{
@@ -12,7 +13,11 @@ use tidegate_crds::Source;
 use tracing::{info, warn};
 
 pub(crate) use self::plan::Plan;
-use crate::{problem::Problem, quota::Quotas, tenant::Tenant};
+use crate::{
+    problem::Problem,
+    quota::{Admission, RETAINED},
+    tenant::Tenant,
+};
 
 pub(crate) const NOT_FOUND: u32 = 10059;
 
@@ -32,9 +37,9 @@ async fn config(nats: &Nats, stream: &str) -> Result<Option<Value>, Error> {
 }
 
 /// Creates the stream or updates it. It is never replaced, since that would lose its events.
-pub(crate) async fn ensure(nats: &Nats, quotas: &Quotas, plan: &mut Plan) -> Result<Health, Error> {
+pub(crate) async fn ensure(nats: &Nats, admission: &Admission<'_>, plan: &mut Plan) -> Result<Health, Error> {
     let Some(found) = config(nats, &plan.name).await? else {
-        return Ok(send(nats, quotas, plan, None).await?.map_or(Health::Sound, Health::Unusable));
+        return Ok(send(nats, admission, plan, None).await?.map_or(Health::Sound, Health::Unusable));
     };
     if !plan::is_owned_by(&found, &plan.channel) {
         let foreign = Problem::ForeignStream { stream: plan.name.clone(), channel: plan.channel.clone() };
@@ -43,15 +48,20 @@ pub(crate) async fn ensure(nats: &Nats, quotas: &Quotas, plan: &mut Plan) -> Res
     if let Some(objection) = plan.tenant.objection(plan.channel.namespace(), &found) {
         return Ok(Health::Unusable(objection));
     }
-    let refused = send(nats, quotas, plan, Some(&found)).await?;
+    let refused = send(nats, admission, plan, Some(&found)).await?;
     Ok(refused.or_else(|| plan.lasting_problem(&found)).map_or(Health::Sound, Health::Flawed))
 }
 
 /// Creates the stream, or updates the one that was found if it differs from the plan.
-async fn send(nats: &Nats, quotas: &Quotas, plan: &mut Plan, found: Option<&Value>) -> Result<Option<Problem>, Error> {
+async fn send(
+    nats: &Nats,
+    admission: &Admission<'_>,
+    plan: &mut Plan,
+    found: Option<&Value>,
+) -> Result<Option<Problem>, Error> {
     let (verb, done) = if found.is_some() { ("UPDATE", "updated") } else { ("CREATE", "created") };
     while let Some(config) = found.map_or_else(|| Some(plan.fresh()), |found| plan.update(found)) {
-        let claim = match quotas.claim(nats, &plan.channel, found, &config).await? {
+        let claim = match admission.of_stream(found, &config).await? {
             Ok(claim) => claim,
             Err(_) if plan.cramp() => continue,
             Err(problem) => return Ok(Some(problem)),
@@ -83,6 +93,19 @@ pub(crate) async fn delete(nats: &Nats, channel: &ChannelId, tenant: &Tenant) ->
         }
     }
     Ok(())
+}
+
+/// Notes on the channel's own stream that it has no channel any more. A repeat changes nothing, and so wakes nobody.
+pub(crate) async fn retain(nats: &Nats, channel: &ChannelId, tenant: &Tenant, since: Timestamp) -> Result<(), Error> {
+    let stream = nats.prefix().stream(channel);
+    let is_ours =
+        |found: &Value| plan::is_owned_by(found, channel) && tenant.objection(channel.namespace(), found).is_none();
+    let Some(mut found) = config(nats, &stream).await?.filter(is_ours) else { return Ok(()) };
+    let since = Value::from(since.to_string());
+    if std::mem::replace(&mut found["metadata"][RETAINED], since.clone()) == since {
+        return Ok(());
+    }
+    nats.api::<IgnoredAny>(&format!("STREAM.UPDATE.{stream}"), found).await.map(drop)
 }
 
 pub(crate) async fn vet_source(nats: &Nats, source: &Source) -> Result<Health, Error> {

@@ -25,7 +25,7 @@ kubectl config view --context "$CONTEXT" --minify --flatten >"$work/kubeconfig"
 export KUBECONFIG=$work/kubeconfig TIDEGATE_TEST_KUBECONFIG=$work/kubeconfig
 unset "${!HELM_@}"
 
-found=$(kubectl get --ignore-not-found --output name crd/ssechannels.tidegate.dev namespace/{tidegate,shop})
+found=$(kubectl get --ignore-not-found --output name crd/{ssechannels,ssequotas}.tidegate.dev namespace/{tidegate,shop})
 [ -z "$found" ] || fail "the tests would delete ${found//$'\n'/, }, which $CONTEXT already has: use a new cluster"
 
 images=(tidegate first-release last-release nats tools)
@@ -43,8 +43,8 @@ for file in "${files[@]}"; do
   if [ "$file" = install.test.js ]; then node --test-reporter=spec "$file"; else together+=("$file"); fi
 done
 if [ ${#together[@]} -gt 0 ]; then
-  kubectl create --filename ../../crds/ssechannel.yaml >/dev/null
-  kubectl wait --for=condition=Established crd/ssechannels.tidegate.dev >/dev/null
+  kubectl create --filename ../../crds >/dev/null
+  kubectl wait --for=condition=Established crd/{ssechannels,ssequotas}.tidegate.dev >/dev/null
   node --test --test-reporter=spec --test-concurrency=${#together[@]} "${together[@]}"
-  kubectl delete crd/ssechannels.tidegate.dev >/dev/null
+  kubectl delete crd/{ssechannels,ssequotas}.tidegate.dev >/dev/null
 fi

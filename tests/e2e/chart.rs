@@ -7,6 +7,7 @@ mod objects;
 mod platforms;
 pub mod pod;
 mod probe;
+mod quotas;
 mod rbac;
 pub mod release;
 mod upgrades;

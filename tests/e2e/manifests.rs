@@ -182,6 +182,27 @@ fn a_folder_stands_for_its_manifests_and_one_bad_file_hides_no_other() {
 }
 
 #[test]
+fn a_quota_reads_however_it_was_saved_and_a_channel_that_it_has_no_room_for_is_warned_of() {
+    let quota = fs::read_to_string(repository().join("examples/quota.yaml")).unwrap();
+    let clean = check(&quota);
+    let spec = json!({"channels": 10, "storage": "1Gi", "subscribers": 20000, "eventsPerSecond": 500, "bytesPerSecond": "5Mi"});
+    assert_eq!((clean.passed, &serde_saphyr::from_str::<Value>(&clean.printed).unwrap()["spec"]), (true, &spec));
+    assert_eq!(check(utf16(&format!("\u{feff}{}", quota.replace('\n', "\r\n")), u16::to_le_bytes)), clean);
+    for (written, edited, passed, complaint) in [
+        ("channels: 10", "channels: 1", true, ""),
+        ("channels: 10", "channels: 0", true, "shop/orders: would stall: the namespace shop has a channels quota of 0"),
+        ("1Gi", "63Mi", true, "storage quota of 63Mi, its other streams reserve 0 bytes, and this one needs 64Mi"),
+        ("20000", "20,000", false, "SseQuota shop/default: spec.subscribers: \"20,000\" must be a whole number"),
+        ("SseQuota", "SSEQuota", false, "kind: must be SseQuota"),
+        ("SseQuota", "Quota", false, "kind: must be SseChannel or SseQuota"),
+    ] {
+        let checked = check(format!("{CHANNEL}---\n{}", quota.replace(written, edited)));
+        assert_eq!((checked.passed, checked.complaints.is_empty()), (passed, complaint.is_empty()), "{checked:?}");
+        assert!(checked.complaints.contains(complaint), "{checked:?}");
+    }
+}
+
+#[test]
 fn the_examples_pass_without_a_warning() {
     let checked = check_paths(repository(), &["examples"], b"");
     assert_eq!((checked.passed, checked.complaints.as_str()), (true, ""));

@@ -5,6 +5,7 @@ mod lifecycle;
 mod limits;
 mod namespaces;
 mod outdated;
+mod quota_resource;
 mod quotas;
 mod repair;
 mod replicas;

@@ -2,6 +2,8 @@
 {{- if .Values.crds.install }}
 {{- $annotations := dict "helm.sh/resource-policy" "keep" "argocd.argoproj.io/sync-options" "Delete=false" }}
 {{- $labels := include "tidegate.labels" (list . "crd") | fromYaml }}
-{{- $crd := .Files.Get "files/ssechannel.yaml" | fromYaml }}
-{{- merge $crd (dict "metadata" (dict "annotations" $annotations "labels" $labels)) | toYaml }}
+{{- range $file := list "files/ssechannel.yaml" "files/ssequota.yaml" }}
+---
+{{ merge ($.Files.Get $file | fromYaml) (dict "metadata" (dict "annotations" $annotations "labels" $labels)) | toYaml }}
+{{- end }}
 {{- end }}

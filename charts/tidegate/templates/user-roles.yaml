@@ -11,7 +11,8 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [tidegate.dev]
-    resources: [ssechannels]
+    {{- /* `edit` and `admin` include `view`, so they read a quota too. None of the three may change one. */}}
+    resources: [ssechannels{{ if eq $role "view" }}, ssequotas{{ end }}]
     verbs: {{ toJson $verbs }}
 {{- end }}
 {{- end }}

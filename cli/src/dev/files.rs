@@ -13,7 +13,7 @@ use anyhow::{anyhow, bail};
 use tidegate_core::names::ChannelId;
 use tidegate_crds::{
     Target,
-    manifest::{self, ChannelManifest, Manifests, SecretManifest},
+    manifest::{self, ChannelManifest, Manifests, QuotaManifest, SecretManifest},
 };
 use tracing::{error, info};
 
@@ -79,6 +79,10 @@ impl Files {
         self.all().flat_map(|manifests| &manifests.secrets)
     }
 
+    pub fn quotas(&self) -> impl Iterator<Item = &QuotaManifest> {
+        self.all().flat_map(|manifests| &manifests.quotas)
+    }
+
     fn all(&self) -> impl Iterator<Item = &Manifests> {
         // In the order of the arguments.
         let under = |path| self.files.iter().filter(move |(file, _)| *file == path || file.parent() == Some(path));
@@ -133,7 +137,9 @@ impl File {
     }
 
     fn has_more_than(&self, new: &Manifests) -> bool {
-        new.channels.len() < self.good.channels.len() || new.secrets.len() < self.good.secrets.len()
+        new.channels.len() < self.good.channels.len()
+            || new.secrets.len() < self.good.secrets.len()
+            || new.quotas.len() < self.good.quotas.len()
     }
 }
 

@@ -9,7 +9,7 @@ use tidegate_core::{
     nats::{Error, Nats},
 };
 use tidegate_operator::{
-    Callbacks, Notices, Problem, Provisioner, Quotas, Settings, Sources, Tenant, Writer, secrets_among,
+    Callbacks, Notices, Problem, Provisioner, Quotas, Settings, Sources, Tenant, Writer, quotas_among, secrets_among,
 };
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use tracing::warn;
@@ -103,7 +103,8 @@ impl Keeper {
         let (provisioner, files, channels) = (&self.provisioner, &self.files, self.files.channels());
         let outcomes = stream::iter(channels.values()).map(|channel| async move {
             let secrets = secrets_among(files.secrets(), channel);
-            (channel, provisioner.apply(&channel.id, &Tenant::Files, &channel.spec, &secrets).await)
+            let quotas = quotas_among(files.quotas(), channel.id.namespace());
+            (channel, provisioner.apply(&channel.id, &Tenant::Files, &channel.spec, &secrets, &quotas).await)
         });
         let mut failure = Ok(());
         for (channel, outcome) in outcomes.buffered(CONCURRENCY).collect::<Vec<_>>().await {

@@ -8,13 +8,14 @@ use kube::Resource;
 use serde_json::Value;
 use tidegate_core::{names::ChannelId, secret::Secret};
 
-use super::{ChannelManifest, SecretManifest};
+use super::{ChannelManifest, QuotaManifest, SecretManifest};
 use crate::{
+    quota::{SseQuota, SseQuotaSpec},
     rules::{InvalidField, Target, read},
     spec::{SseChannel, SseChannelSpec},
 };
 
-const CHANNEL_FIELDS: &str = "apiVersion kind metadata spec status";
+const RESOURCE_FIELDS: &str = "apiVersion kind metadata spec status";
 const SECRET_FIELDS: &str = "apiVersion kind metadata data stringData type immutable";
 const METADATA_FIELDS: &str = "name namespace labels annotations generateName finalizers ownerReferences uid \
     resourceVersion generation creationTimestamp deletionTimestamp deletionGracePeriodSeconds managedFields selfLink";
@@ -27,19 +28,26 @@ pub fn title(object: &Value) -> Option<String> {
 }
 
 pub fn channel(object: &Value, target: Target) -> Result<ChannelManifest, InvalidField> {
-    only(CHANNEL_FIELDS, "", object)?;
-    for (field, wanted) in [("apiVersion", SseChannel::api_version(&())), ("kind", SseChannel::kind(&()))] {
-        if object[field] != *wanted {
-            return Err(InvalidField::new(field, format!("must be {wanted}")));
-        }
-    }
-    let (namespace, name) = identity(object)?;
-    let invalid = |field| move |error: tidegate_core::names::InvalidLabel| InvalidField::new(field, error.to_string());
-    ChannelId::new(&namespace, "any").map_err(invalid("metadata.namespace"))?;
-    let id = ChannelId::new(&namespace, &name).map_err(invalid("metadata.name"))?;
+    let (namespace, name) = identity_as::<SseChannel>(object)?;
+    let id =
+        ChannelId::new(&namespace, &name).map_err(|error| InvalidField::new("metadata.name", error.to_string()))?;
     let spec = object.get("spec").ok_or_else(|| InvalidField::new("spec", "is required, with `access` in it"))?;
     let names_its_namespace = object["metadata"]["namespace"] == namespace;
     Ok(ChannelManifest { id, spec: SseChannelSpec::parse(spec, target)?, names_its_namespace })
+}
+
+pub fn quota(object: &Value) -> Result<QuotaManifest, InvalidField> {
+    let (namespace, name) = identity_as::<SseQuota>(object)?;
+    let is_plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+    let is_label = |part: &str| !part.is_empty() && part.trim_matches('-') == part && part.bytes().all(is_plain);
+    if name.len() > 253 || !name.split('.').all(is_label) {
+        let cause =
+            "must be up to 253 lower-case letters, digits, hyphens and dots, with a letter or digit at each end";
+        return Err(InvalidField::new("metadata.name", cause));
+    }
+    let spec = object.get("spec").map(SseQuotaSpec::parse).transpose()?.unwrap_or_default();
+    let names_its_namespace = object["metadata"]["namespace"] == namespace;
+    Ok(QuotaManifest { namespace, name, spec, names_its_namespace })
 }
 
 pub fn secret(object: &Value) -> Result<SecretManifest, InvalidField> {
@@ -61,6 +69,19 @@ pub fn secret(object: &Value) -> Result<SecretManifest, InvalidField> {
         }
     }
     Ok(SecretManifest { namespace, name, data })
+}
+
+/// The namespace and name of one of our own resources, once all but its spec has been checked.
+fn identity_as<K: Resource<DynamicType = ()>>(object: &Value) -> Result<(String, String), InvalidField> {
+    only(RESOURCE_FIELDS, "", object)?;
+    for (field, wanted) in [("apiVersion", K::api_version(&())), ("kind", K::kind(&()))] {
+        if object[field] != *wanted {
+            return Err(InvalidField::new(field, format!("must be {wanted}")));
+        }
+    }
+    let (namespace, name) = identity(object)?;
+    ChannelId::new(&namespace, "any").map_err(|error| InvalidField::new("metadata.namespace", error.to_string()))?;
+    Ok((namespace, name))
 }
 
 fn identity(object: &Value) -> Result<(String, String), InvalidField> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{
     ResourceExt,
     api::{Patch, PatchParams},
@@ -9,7 +10,7 @@ use kube::{
 use serde_json::json;
 use tidegate_core::{names::ChannelId, nats};
 use tokio::time::timeout;
-use tracing::info;
+use tracing::{debug, info};
 
 use super::{
     error::Error,
@@ -24,6 +25,7 @@ use crate::tenant::Tenant;
 const FINALIZER: &str = "tidegate.dev/channel";
 /// A gateway that has just died counts as alive for a while, and mustn't hold a deletion up for that long.
 const GATEWAY_WAIT: Duration = Duration::from_secs(2);
+const NOTE_WAIT: Duration = Duration::from_secs(2);
 
 pub fn is_on(channel: &Channel) -> bool {
     channel.finalizers().iter().any(|name| name == FINALIZER)
@@ -45,7 +47,11 @@ pub async fn finalize(leader: &Leader, id: &ChannelId, channel: &Channel) -> Res
     }
     let deletes_stream = channel.takes_its_stream_along();
     let owner = if deletes_stream { Some(owner(leader, id, channel).await?) } else { None };
-    if let Err(error) = withdraw(leader, id, owner.as_ref()).await
+    let withdrawn = withdraw(leader, id, owner.as_ref()).await;
+    if withdrawn.is_ok() && !deletes_stream && channel.has_own_stream() {
+        note_retention(leader, id, channel).await;
+    }
+    if let Err(error) = withdrawn
         && deletes_stream
     {
         let verdict = Verdict::reconciling(
@@ -61,6 +67,15 @@ pub async fn finalize(leader: &Leader, id: &ChannelId, channel: &Channel) -> Res
     set(leader, id, channel, false).await?;
     info!(channel = %id, "channel is deleted");
     Ok(())
+}
+
+/// Only a quota's status reads the note, and it can do without, so a failure holds no deletion up.
+async fn note_retention(leader: &Leader, id: &ChannelId, channel: &Channel) {
+    let Some(Time(since)) = channel.metadata.deletion_timestamp else { return };
+    let noting = async { Ok(leader.provisioner.retain_stream(id, &owner(leader, id, channel).await?, since).await?) };
+    if let Err(error) = timeout(NOTE_WAIT, noting).await.unwrap_or(Err(Error::TimedOut)) {
+        debug!(channel = %id, %error, "can't note when the stream was retained");
+    }
 }
 
 async fn owner(leader: &Leader, id: &ChannelId, channel: &Channel) -> kube::Result<Tenant> {

@@ -68,6 +68,23 @@ impl Fleet {
         Some(tally)
     }
 
+    /// Each namespace's subscribers on the gateway that has the most of them.
+    pub fn busiest(&self) -> Option<HashMap<String, u64>> {
+        let mut busiest = HashMap::<String, u64>::new();
+        for (report, _) in self.0.borrow().as_ref()?.values() {
+            let mut sums = HashMap::<&str, u64>::new();
+            for (channel, count) in &report.subscribers {
+                let sum = sums.entry(channel.namespace()).or_default();
+                *sum = sum.saturating_add(*count);
+            }
+            for (namespace, sum) in sums {
+                let most = busiest.entry(namespace.to_owned()).or_default();
+                *most = sum.max(*most);
+            }
+        }
+        Some(busiest)
+    }
+
     /// A limit of NATS that some gateway has run into.
     pub fn limit(&self) -> Option<String> {
         self.0.borrow().as_ref()?.values().filter_map(|(report, _)| report.limit.as_ref()).min().cloned()

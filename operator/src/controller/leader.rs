@@ -6,7 +6,10 @@ use kube::{Api, Client, runtime::events::Reporter};
 use tidegate_core::names::ChannelId;
 use tokio::sync::Notify;
 
-use super::{fleet::Fleet, ledger::Ledger, metrics::Metrics, resource::Channel, status::Addresses};
+use super::{
+    fleet::Fleet, ledger::Ledger, metrics::Metrics, quota_status::Changed, quotas::QuotaStore, resource::Channel,
+    status::Addresses,
+};
 use crate::Provisioner;
 
 /// As a field manager, and as the source of Events.
@@ -19,6 +22,8 @@ pub struct Leader {
     pub addresses: Addresses,
     pub fleet: Fleet,
     pub ledger: Ledger,
+    pub quotas: QuotaStore,
+    pub changed: Changed,
     pub metrics: Arc<Metrics>,
     /// Asks for the catalog to be compared with the channels that exist.
     pub sweep: Notify,

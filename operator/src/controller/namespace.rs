@@ -1,7 +1,7 @@
 //! Reads who a channel's namespace is.
 
 use k8s_openapi::api::core::v1::Namespace;
-use kube::{Api, ResourceExt};
+use kube::{Api, Client, ResourceExt};
 use tidegate_core::names::ChannelId;
 
 use super::leader::Leader;
@@ -18,14 +18,19 @@ pub async fn tenant(leader: &Leader, id: &ChannelId) -> kube::Result<Tenant> {
     if is_sound && known.uid().is_some() {
         return Ok(known);
     }
-    let tenant = match Api::<Namespace>::all(leader.client.clone()).get_metadata(id.namespace()).await {
-        Ok(namespace) => Tenant::Known {
-            uid: namespace.uid().unwrap_or_default(),
-            adopts: namespace.annotations().get(ADOPT).cloned().unwrap_or_default(),
-        },
-        Err(kube::Error::Api(status)) if status.is_forbidden() => known,
-        Err(error) => return Err(error),
-    };
+    let tenant = read(&leader.client, id.namespace()).await?.unwrap_or(known);
     leader.ledger.of(id).namespace_uid = tenant.uid().map(str::to_owned);
     Ok(tenant)
+}
+
+/// `None` if the operator may not.
+pub async fn read(client: &Client, name: &str) -> kube::Result<Option<Tenant>> {
+    match Api::<Namespace>::all(client.clone()).get_metadata(name).await {
+        Ok(namespace) => Ok(Some(Tenant::Known {
+            uid: namespace.uid().unwrap_or_default(),
+            adopts: namespace.annotations().get(ADOPT).cloned().unwrap_or_default(),
+        })),
+        Err(kube::Error::Api(status)) if status.is_forbidden() => Ok(None),
+        Err(error) => Err(error),
+    }
 }

@@ -81,6 +81,7 @@ fn begin_provisioning(leader: &Leader, id: &ChannelId, channel: &Channel) -> boo
 
 async fn provision(leader: &Leader, id: &ChannelId, channel: &Channel) -> Result<Outcome, Verdict> {
     let unavailable = |error| Verdict::nats_unavailable(leader.provisioner.explain(&error));
+    let quotas = || leader.quotas.declared(id.namespace());
     let outcome = match &channel.spec {
         Ok(spec) => {
             // Asked first, so that an outage of NATS doesn't become load on the API server.
@@ -97,9 +98,9 @@ async fn provision(leader: &Leader, id: &ChannelId, channel: &Channel) -> Result
                     "can't read the channel's namespace: see the operator's log",
                 )
             })?;
-            leader.provisioner.apply(id, &tenant, spec, &secrets).await
+            leader.provisioner.apply(id, &tenant, spec, &secrets, &quotas()).await
         }
-        Err(cause) => leader.provisioner.shut(id, Problem::InvalidSpec(cause.clone())).await,
+        Err(cause) => leader.provisioner.shut(id, Problem::InvalidSpec(cause.clone()), &quotas()).await,
     };
     outcome.map_err(unavailable)
 }

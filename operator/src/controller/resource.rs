@@ -44,6 +44,10 @@ impl Channel {
         self.spec.as_ref().is_ok_and(SseChannelSpec::takes_its_stream_along)
     }
 
+    pub fn has_own_stream(&self) -> bool {
+        !self.spec.as_ref().is_ok_and(|spec| spec.source.is_some())
+    }
+
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
         self.spec.iter().flat_map(SseChannelSpec::secret_refs).map(|reference| &*reference.name)
     }

@@ -25,7 +25,7 @@ use super::{
 const STALLED_AFTER: Duration = Duration::from_secs(1);
 const RECONCILING_AFTER: Duration = Duration::from_secs(3);
 /// The least time between writes that change nothing but the subscriber count.
-const COUNT_INTERVAL: Duration = Duration::from_secs(10);
+pub const COUNT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Brings the status up to date if it is time to, and tells when to look again.
 pub async fn refresh(leader: &Leader, id: &ChannelId, channel: &Channel) -> kube::Result<Instant> {

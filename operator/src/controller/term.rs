@@ -17,6 +17,8 @@ use super::{
     leader::{Leader, NAME},
     ledger::{Ledger, Record},
     metrics::Metrics,
+    quota_status::{self, Changed},
+    quotas::QuotaStore,
     status::Addresses,
     watch::Scope,
 };
@@ -42,7 +44,11 @@ pub async fn lead(options: &Options, client: &Client, nats: &Nats, metrics: &Arc
         default_replicas: options.default_replicas.into(),
         sources: Sources::Only(options.allow_source.clone()),
         callbacks: Callbacks::Only(options.allow_callbacks.clone()),
-        quotas: Quotas::new(options.storage_quota.clone(), options.memory_quota.clone()),
+        quotas: Quotas {
+            default: options.default_quota.clone().unwrap_or_default(),
+            storage: options.storage_quota.clone(),
+            memory: options.memory_quota.clone(),
+        },
     };
     let (provisioner, notices) = Provisioner::start(nats, settings);
     let leader = Arc::new(Leader {
@@ -52,6 +58,8 @@ pub async fn lead(options: &Options, client: &Client, nats: &Nats, metrics: &Arc
         addresses: Addresses { prefix: nats.prefix().clone(), public_url: options.public_url.clone() },
         fleet: Fleet::default(),
         ledger: Ledger::default(),
+        quotas: QuotaStore::default(),
+        changed: Changed::default(),
         metrics: metrics.clone(),
         sweep: Notify::new(),
     });
@@ -66,12 +74,17 @@ pub async fn lead(options: &Options, client: &Client, nats: &Nats, metrics: &Arc
         term.follow_tallies(),
         term.follow_notices(notices),
         term.keep_sweeping(),
+        quota_status::keep(&leader, |id| term.has_own_stream(id)),
     );
 }
 
 impl Term<'_> {
     fn scope(&self, id: &ChannelId) -> Option<&Scope> {
         self.scopes.iter().find(|scope| scope.covers(id))
+    }
+
+    fn has_own_stream(&self, id: &ChannelId) -> bool {
+        self.scope(id).and_then(|scope| scope.get(id)).is_some_and(|channel| channel.has_own_stream())
     }
 
     fn wake(&self, channels: impl IntoIterator<Item = ChannelId>) {
@@ -92,7 +105,9 @@ impl Term<'_> {
 
     async fn follow_notices(&self, mut notices: Notices) {
         loop {
-            match notices.next().await {
+            let notice = notices.next().await;
+            self.leader.changed.note(&self.leader.addresses.prefix, &notice);
+            match notice {
                 Notice::Entry(id) => self.wake([id]),
                 Notice::Marker => {}
                 // Most often our own doing, and then no news.

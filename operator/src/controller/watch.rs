@@ -14,6 +14,7 @@ use kube::{
         watcher::{self, Event, watcher},
     },
 };
+use parking_lot::Mutex;
 use tidegate_core::names::ChannelId;
 use tokio::{
     sync::{Notify, mpsc},
@@ -22,26 +23,41 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::{binding, cause::with_cause, finalizer, leader::Leader, reconcile::reconcile, resource::Channel};
+use super::{
+    binding,
+    cause::with_cause,
+    finalizer,
+    leader::Leader,
+    quotas,
+    reconcile::reconcile,
+    resource::Channel,
+    turns::{self, Turns},
+};
 
-const CONCURRENCY: u16 = 16;
+/// Above what the namespaces share, so that one that has just got work finds room.
+const CONCURRENCY: u16 = 2 * turns::SHARED as u16;
+/// A channel that waits for its turn is woken by the one before it. This is in case that one vanishes first.
+const TURN_WAIT: Duration = Duration::from_secs(30);
 /// A Secret's metadata can hold all its data in an annotation, so a list is read a little at a time.
 const PAGE_SIZE: u32 = 100;
 /// Rights that were granted along with the operator's start may take a moment.
 const RIGHTS_WAIT: Duration = Duration::from_secs(5);
 
+#[derive(Clone)]
 pub struct Scope {
     namespace: Option<String>,
     store: Store<Channel>,
     /// Drained at once into the controller's queue, which holds each channel once.
     wakes: mpsc::UnboundedSender<ObjectRef<Channel>>,
     signals: Arc<Signals>,
+    turns: Arc<Mutex<Turns>>,
 }
 
 #[derive(Default)]
 struct Signals {
     listed: CancellationToken,
     refused: CancellationToken,
+    quotas_known: CancellationToken,
     changed: Notify,
 }
 
@@ -55,7 +71,7 @@ fn reference(id: &ChannelId) -> ObjectRef<Channel> {
 impl Scope {
     pub fn new(namespace: Option<String>) -> (Self, Ends) {
         let ((store, writer), (wakes, woken)) = (reflector::store(), mpsc::unbounded_channel());
-        (Self { namespace, store, wakes, signals: Arc::default() }, Ends(writer, woken))
+        (Self { namespace, store, wakes, signals: Arc::default(), turns: Arc::default() }, Ends(writer, woken))
     }
 
     pub fn covers(&self, id: &ChannelId) -> bool {
@@ -123,11 +139,42 @@ impl Scope {
             .with_config(controller::Config::default().concurrency(CONCURRENCY))
             .reconcile_on(stream::poll_fn(move |context| woken.poll_recv(context)))
             .run(
-                |channel, leader| reconcile(channel, leader).map(Ok::<_, Infallible>),
+                |channel, leader| self.clone().take_turn(channel, leader).map(Ok::<_, Infallible>),
                 |_, _, _| Action::await_change(),
                 leader.clone(),
             );
-        tokio::join!(reconciles.for_each(|_| ready(())), self.follow_secrets(&leader), self.hold(&leader, held));
+        tokio::join!(
+            reconciles.for_each(|_| ready(())),
+            self.follow_secrets(&leader),
+            self.follow_quotas(&leader),
+            self.hold(&leader, held)
+        );
+    }
+
+    async fn take_turn(self, channel: Arc<Channel>, leader: Arc<Leader>) -> Action {
+        // Otherwise a new leader would let waiting channels in, and take the quotas out of the catalog for a moment.
+        self.signals.quotas_known.cancelled().await;
+        let Some(id) = channel.id() else { return reconcile(channel, leader).await };
+        if !self.turns.lock().begin(&id) {
+            return Action::requeue(TURN_WAIT);
+        }
+        let action = reconcile(channel, leader).await;
+        let next = self.turns.lock().end(&id, |id| self.get(id).is_some());
+        next.iter().for_each(|id| self.wake(id));
+        action
+    }
+
+    async fn follow_quotas(&self, leader: &Leader) {
+        // One role grants both lists. So from here on, a refusal isn't that of rights that are still on their way.
+        self.signals.listed.cancelled().await;
+        quotas::follow(leader, self.api(&leader.client), &self.signals.quotas_known, |namespace| {
+            let affected = leader.ledger.select(|id, record| {
+                record.stale |= id.namespace() == namespace;
+                id.namespace() == namespace
+            });
+            affected.iter().for_each(|id| self.wake(id));
+        })
+        .await;
     }
 
     async fn hold(&self, leader: &Leader, binding: Option<&str>) {

@@ -14,6 +14,7 @@ use tidegate_crds::{Count, Retention, Storage};
 
 use crate::{
     problem::Problem,
+    quota::RETAINED,
     tenant::{MARK, Tenant},
 };
 
@@ -86,6 +87,7 @@ impl Plan {
     fn marks(&self) -> Vec<(&'static str, Option<String>)> {
         let mut marks = vec![
             (OWNER, Some(self.channel.to_string())),
+            (RETAINED, None),
             (headroom::EVENTS_KEY, self.headroom_events().map(|events| events.to_string())),
             (headroom::BYTES_KEY, self.headroom_bytes().map(|bytes| bytes.to_string())),
         ];

@@ -33,6 +33,9 @@ async fn a_namespaced_operator_has_its_own_rights_there_and_none_elsewhere() {
         ("operator", "get secrets -n default", false),
         ("operator", "create ssechannels", false),
         ("operator", "delete ssechannels", false),
+        ("operator", "watch ssequotas", true),
+        ("operator", "patch ssequotas --subresource=status", true),
+        ("operator", "patch ssequotas", false),
         ("operator", "patch secrets", false),
         ("operator", "create pods", false),
         ("gateway", "get secrets", false),
@@ -48,14 +51,14 @@ async fn a_namespaced_operator_has_its_own_rights_there_and_none_elsewhere() {
 #[tokio::test]
 async fn the_built_in_view_and_edit_roles_select_the_charts() {
     let (cluster, objects) = (Cluster::shared(), Objects::render("events", "{}").await);
-    for (role, verbs) in [
-        ("view", json!(["get", "list", "watch"])),
-        ("edit", json!(["create", "update", "patch", "delete", "deletecollection"])),
+    for (role, resources, verbs) in [
+        ("view", json!(["ssechannels", "ssequotas"]), json!(["get", "list", "watch"])),
+        ("edit", json!(["ssechannels"]), json!(["create", "update", "patch", "delete", "deletecollection"])),
     ] {
         let built_in = cluster.get("default", &format!("clusterrole/{role}")).await;
         let selector = &built_in["aggregationRule"]["clusterRoleSelectors"][0]["matchLabels"];
         let is_selected = |ours: &&Value| selects(selector, &ours["metadata"]["labels"]);
         let rules: Vec<_> = objects.of_kind("ClusterRole").filter(is_selected).map(|ours| &ours["rules"]).collect();
-        assert_eq!(rules, [&json!([{"apiGroups": ["tidegate.dev"], "resources": ["ssechannels"], "verbs": verbs}])]);
+        assert_eq!(rules, [&json!([{"apiGroups": ["tidegate.dev"], "resources": resources, "verbs": verbs}])]);
     }
 }

@@ -20,6 +20,13 @@ pub fn channel(name: &str, spec: &str) -> String {
     format!("{}\n", json!({"apiVersion": version, "kind": "SseChannel", "metadata": metadata, "spec": spec}))
 }
 
+/// `spec` is YAML, without its outer braces.
+pub fn quota(name: &str, spec: &str) -> String {
+    let spec: Value = serde_saphyr::from_str(&format!("{{{spec}}}")).unwrap();
+    let (version, metadata) = ("tidegate.dev/v1alpha1", json!({"name": name}));
+    format!("{}\n", json!({"apiVersion": version, "kind": "SseQuota", "metadata": metadata, "spec": spec}))
+}
+
 pub fn secret(name: &str, strings: Value) -> String {
     format!("{}\n", json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": strings}))
 }
@@ -33,7 +40,8 @@ kind: Role
 metadata: {{name: operator}}
 rules:
   - {{apiGroups: [tidegate.dev], resources: [ssechannels], verbs: [list, watch, patch]}}
-  - {{apiGroups: [tidegate.dev], resources: [ssechannels/status], verbs: [patch]}}
+  - {{apiGroups: [tidegate.dev], resources: [ssequotas], verbs: [list, watch]}}
+  - {{apiGroups: [tidegate.dev], resources: [ssechannels/status, ssequotas/status], verbs: [patch]}}
   - {{apiGroups: [''], resources: [secrets], verbs: [get, list, watch]}}
   - {{apiGroups: [''], resources: [namespaces], verbs: [get]}}
   - {{apiGroups: [events.k8s.io], resources: [events], verbs: [create]}}

@@ -19,7 +19,7 @@ use tokio::io::AsyncWriteExt;
 use super::free_port;
 
 const ADMIN_TOKEN: &str = "admin-token";
-const CRD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../crds/ssechannel.yaml");
+const CRDS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../crds");
 
 /// Runs both servers in `$1` until standard input closes. A static is never dropped and a test run may be killed,
 /// but either way the kernel closes the pipe.
@@ -47,12 +47,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// The cluster that tests share, a namespace each, with the SseChannel CRD installed.
+    /// The cluster that tests share, a namespace each, with the CRDs installed.
     pub fn shared() -> &'static Cluster {
         static SHARED: LazyLock<Cluster> = LazyLock::new(|| {
             let cluster = Cluster::start();
-            cluster.until_ok(&["apply", "--server-side", "-f", CRD]);
-            cluster.until_ok(&["get", "ssechannels"]);
+            cluster.until_ok(&["apply", "--server-side", "-f", CRDS]);
+            cluster.until_ok(&["get", "ssechannels,ssequotas"]);
             cluster
         });
         &SHARED

@@ -2,7 +2,8 @@
 
 use std::{fs, path::PathBuf, process::Command, time::Duration};
 
-use serde_json::Value;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Process, free_port};
@@ -83,6 +84,15 @@ impl NatsServer {
         let payload = if body.is_null() { String::new() } else { body.to_string() };
         let answer = self.client().await.request(format!("$JS.API.{call}"), payload.into()).await.unwrap();
         serde_json::from_slice(&answer.payload).unwrap()
+    }
+
+    /// A channel's entry in the catalog and its revision, if it has one. `key` is `NAMESPACE.NAME`.
+    pub async fn entry(&self, key: &str) -> Option<(Value, u64)> {
+        let last = json!({"last_by_subj": format!("$KV.sse-catalog.{key}")});
+        let message = self.try_api("STREAM.MSG.GET.KV_sse-catalog", last).await["message"].take();
+        let mut entry: Value =
+            serde_json::from_slice(&BASE64_STANDARD.decode(message["data"].as_str()?).unwrap()).unwrap();
+        Some((entry["channel"].take(), message["seq"].as_u64().unwrap()))
     }
 
     pub async fn api(&self, call: &str, body: Value) -> Value {

@@ -46,6 +46,12 @@ spec:
             {{- with include "tidegate.heldBinding" . }}
             - {name: TIDEGATE_HOLD_BINDING, value: {{ quote . }}}
             {{- end }}
+            {{- with $operator.defaultQuota }}
+            {{- $pairs := list }}
+            {{- /* Through JSON, since a template prints a million as 1e+06. */}}
+            {{- range $field, $value := . }}{{ $pairs = append $pairs (printf "%s=%s" $field (toJson $value | trimAll "\"")) }}{{ end }}
+            - {name: TIDEGATE_DEFAULT_QUOTA, value: {{ join "," $pairs | quote }}}
+            {{- end }}
             {{- range $kind, $quotas := dict "STORAGE" $operator.storageQuota "MEMORY" $operator.memoryQuota }}
             {{- $pairs := list }}
             {{- range $namespace, $size := $quotas }}{{ $pairs = append $pairs (printf "%s=%s" $namespace $size) }}{{ end }}

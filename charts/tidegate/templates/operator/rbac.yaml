@@ -17,7 +17,10 @@ rules:
     resources: [ssechannels]
     verbs: [list, watch, patch]
   - apiGroups: [tidegate.dev]
-    resources: [ssechannels/status]
+    resources: [ssequotas]
+    verbs: [list, watch]
+  - apiGroups: [tidegate.dev]
+    resources: [ssechannels/status, ssequotas/status]
     verbs: [patch]
   # Channels name Secrets, and follow their changes.
   - apiGroups: [""]
