@@ -11,7 +11,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 use crate::meter::{self, Figures};
 use crate::results::{self, Sample};
 use crate::rig::{Rig, Settings};
-use crate::rows::{ROWS, Row};
+use crate::rows::{ROWS, Record, Row, Run};
 use crate::servers::Kind;
 use crate::{report, usage};
 
@@ -46,9 +46,9 @@ pub fn run(Args { rows, servers, output, settings }: Args) -> Result<()> {
     let chosen = |row: &Row| -> Vec<Kind> {
         let is_wanted = |kind: &Kind| match kind {
             Kind::Baseline => settings.paths.baseline.is_some(),
-            _ => servers.is_empty() || servers.contains(kind),
+            _ => row.servers.contains(kind) && (servers.is_empty() || servers.contains(kind)),
         };
-        row.servers.iter().copied().filter(is_wanted).collect()
+        Kind::ALL.into_iter().filter(is_wanted).collect()
     };
     let plan: Vec<_> = rows.map(|row| (row, chosen(row))).filter(|(_, kinds)| !kinds.is_empty()).collect();
     ensure!(!plan.is_empty(), "none of those rows runs on those servers");
@@ -59,7 +59,7 @@ pub fn run(Args { rows, servers, output, settings }: Args) -> Result<()> {
         versions.insert(kind, kind.version(&rig).with_context(hint)?);
     }
     std::fs::create_dir_all(&output.out).with_context(|| format!("cannot create {}", output.out.display()))?;
-    let comparison = Comparison { rig, versions, machine: usage::machine()?, samples: output.samples() };
+    let mut comparison = Comparison { rig, versions, machine: usage::machine()?, samples: output.samples() };
 
     let (start, runs, mut voids) = (Instant::now(), NonZero::get(output.runs), 0);
     for run in 0..runs {
@@ -85,10 +85,22 @@ pub fn run(Args { rows, servers, output, settings }: Args) -> Result<()> {
 }
 
 impl Comparison {
-    /// Runs a row once, saving each measurement as it comes. If the row fails, the rest of them are void.
-    fn measure(&self, row: &Row, kind: Kind) -> Result<bool> {
-        let mut names = row.measurements.iter();
-        let outcome = (row.run)(&self.rig, kind, &mut |figures| {
+    /// Runs a row once, and tells whether nothing of it was void. To a row, the baseline is Tidegate.
+    fn measure(&mut self, row: &Row, kind: Kind) -> Result<bool> {
+        self.rig.is_on_baseline = kind == Kind::Baseline;
+        let (rig, server) = (&self.rig, if kind == Kind::Baseline { Kind::Tidegate } else { kind });
+        match row.run {
+            Run::Whole(run) => self.record(row.measurements, kind, |record| run(rig, server, record)),
+            Run::Apart(run) => row.measurements.iter().try_fold(true, |valid, name| {
+                Ok(self.record(&[name], kind, |record| run(rig, name)?.map_or(Ok(()), record))? && valid)
+            }),
+        }
+    }
+
+    /// Saves each measurement as it comes. If `run` fails, the rest of them are void.
+    fn record(&self, names: &[&str], kind: Kind, run: impl FnOnce(Record) -> Result<()>) -> Result<bool> {
+        let mut names = names.iter();
+        let outcome = run(&mut |figures| {
             let name = names.next().context("a row gave more measurements than it names")?;
             let limit = if meter::generator_was_the_limit(&figures) { "; THE GENERATOR WAS THE LIMIT" } else { "" };
             eprintln!("           {name}: {}{limit}", report::describe(&figures).join(", "));
@@ -96,7 +108,7 @@ impl Comparison {
         });
         let Err(error) = outcome else { return Ok(true) };
         let error = format!("{error:#}");
-        eprintln!("           VOID: {error}");
+        eprintln!("           {}: VOID: {error}", names.as_slice().join(", "));
         names.try_for_each(|name| self.save(name, kind, Figures::new(), error.lines().next().map(Into::into)))?;
         Ok(false)
     }

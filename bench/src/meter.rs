@@ -38,6 +38,14 @@ pub enum Figure {
     /// Only a step that was stopped at its time limit has this.
     PercentDone,
     ResidentMib,
+    /// Of the quiet namespace's requests and streams.
+    Refusals,
+    GatewayPeakMib,
+    NatsPeakMib,
+    LinksCut,
+    SnapshotsServed,
+    UsersSentAway,
+    StoredLate,
     ServerCpuPercent,
     GeneratorCpuPercent,
 }

@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 
 const START_TIME: Duration = Duration::from_secs(60);
 /// Variables that would change what a server does, if the caller's shell happened to have them.
@@ -79,10 +80,17 @@ impl Process {
         Ok(())
     }
 
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
     /// The end of the log, on lines of its own.
     pub fn last_words(&self) -> String {
-        let log = fs::read(&self.log).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = self.log();
         let lines: Vec<_> = log.lines().map(|line| format!("\n    {}: {line}", self.name)).collect();
         lines[lines.len().saturating_sub(5)..].concat()
     }

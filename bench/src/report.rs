@@ -18,8 +18,10 @@ use self::summary::Summary;
 pub use self::summary::median;
 pub use self::units::describe;
 use crate::results::{self, Sample};
+use crate::servers::Kind;
 
 const TABLES_START: &str = "<!-- tables: written by `tidegate-bench report` -->";
+const NEIGHBOUR_START: &str = "<!-- the row `neighbour`: written by `tidegate-bench report` -->";
 const TABLES_END: &str = "<!-- end of tables -->";
 const PICTURE: &str = "![Bar charts of the main lines of the table below](performance.svg)";
 
@@ -28,6 +30,9 @@ pub struct Output {
     /// Runs of each measurement. A figure is the median of this many of its newest samples
     #[arg(long, default_value = "3")]
     pub runs: NonZero<usize>,
+    /// The share by which a figure may be worse than the baseline's. Two runs of one build differ by up to 0.1
+    #[arg(long, default_value_t = 0.1)]
+    tolerance: f64,
     /// The folder for samples.jsonl, which is added to, and for tables.md and chart.svg
     #[arg(long, default_value = "bench/results", value_name = "DIR")]
     pub out: PathBuf,
@@ -62,29 +67,36 @@ impl Output {
 
     pub fn write(&self, samples: &[Sample]) -> Result<()> {
         let summary = Summary::new(samples, self.runs.get()).context("there are no samples")?;
-        let (tables, chart) = (verdicts::render(&summary), chart::render(&summary));
+        let (tables, chart) = (verdicts::render(&summary, self.tolerance), chart::render(&summary));
         println!("{tables}");
         fs::create_dir_all(&self.out).with_context(|| format!("cannot create {}", self.out.display()))?;
         write(&self.out.join("tables.md"), &tables)?;
         write(&self.out.join("chart.svg"), &chart)?;
-        if let Some(docs) = &self.docs {
-            rewrite(&docs.join("performance.md"), |before| format!("{PICTURE}\n\n{}", manual::page(&summary, before)))?;
+        let ours = || summary.all().filter(|sample| sample.server == Kind::Tidegate);
+        if let Some(docs) = self.docs.as_ref().filter(|_| ours().any(manual::is_neighbours)) {
+            rewrite(&docs.join("performance.md"), NEIGHBOUR_START, |before| manual::neighbour(&summary, before))?;
+        }
+        if let Some(docs) = self.docs.as_ref().filter(|_| !ours().all(manual::is_neighbours)) {
+            rewrite(&docs.join("performance.md"), TABLES_START, |before| {
+                format!("{PICTURE}\n\n{}", manual::page(&summary, before))
+            })?;
             match chart::is_whole(&summary) {
                 true => write(&docs.join("performance.svg"), &chart)?,
                 false => eprintln!("The manual's chart stays as it is, since some of its rows have no samples."),
             }
         }
-        self.readme.iter().try_for_each(|readme| rewrite(readme, |before| manual::headlines(&summary, before)))
+        self.readme
+            .iter()
+            .try_for_each(|readme| rewrite(readme, TABLES_START, |before| manual::headlines(&summary, before)))
     }
 }
 
 /// Replaces what stands between a page's marks.
-fn rewrite(page: &Path, tables: impl FnOnce(&str) -> String) -> Result<()> {
+fn rewrite(page: &Path, start: &str, tables: impl FnOnce(&str) -> String) -> Result<()> {
     let text = fs::read_to_string(page).with_context(|| format!("cannot read {}", page.display()))?;
-    let parts = text.split_once(TABLES_START).and_then(|(head, rest)| Some((head, rest.split_once(TABLES_END)?)));
-    let (head, (before, tail)) =
-        parts.with_context(|| format!("{} needs {TABLES_START} and {TABLES_END}", page.display()))?;
-    write(page, &format!("{head}{TABLES_START}\n\n{}\n{TABLES_END}{tail}", tables(before)))
+    let parts = text.split_once(start).and_then(|(head, rest)| Some((head, rest.split_once(TABLES_END)?)));
+    let (head, (before, tail)) = parts.with_context(|| format!("{} needs {start} and {TABLES_END}", page.display()))?;
+    write(page, &format!("{head}{start}\n\n{}\n{TABLES_END}{tail}", tables(before)))
 }
 
 fn write(path: &Path, text: &str) -> Result<()> {

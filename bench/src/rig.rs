@@ -6,8 +6,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::PossibleValuesParser;
 use reqwest::blocking::Client;
 use tempfile::TempDir;
+use tidegate_abuse::Abuse;
 
 use crate::load::Generator;
 use crate::process::{output, pinned};
@@ -28,6 +30,12 @@ pub struct Settings {
     /// How long a crowd may take to enter a room. A peer is then stopped, and a run of Tidegate's is void
     #[arg(long, default_value = "45s", value_parser = humantime::parse_duration)]
     pub crowd_time: Duration,
+    /// How long an abuse goes on in the row `neighbour`, once it has landed
+    #[arg(long, default_value = "4s", value_parser = humantime::parse_duration)]
+    neighbour_time: Duration,
+    /// The abuses to run in the row `neighbour`, comma-separated [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(Abuse::ALL.map(Abuse::name)))]
+    pub abuses: Vec<String>,
     /// The core for the server, with its nats-server
     #[arg(long, default_value_t = 0)]
     pub server_cpu: usize,
@@ -43,7 +51,7 @@ pub struct Paths {
     /// [default: the one beside this program]
     #[arg(long, value_name = "PATH", value_parser = program)]
     tidegate: Option<PathBuf>,
-    /// Another build of tidegate, such as the last release's, to hold this one against in the side-by-side rows
+    /// Another build of tidegate, such as the last release's, to hold this one against in every row
     #[arg(long, value_name = "PATH", value_parser = program)]
     pub baseline: Option<PathBuf>,
     #[arg(long, value_name = "PATH", value_parser = program, default_value = "nats-server")]
@@ -72,7 +80,9 @@ fn program(text: &str) -> std::io::Result<PathBuf> {
 
 pub struct Rig {
     pub settings: Settings,
-    pub tidegate: PathBuf,
+    tidegate: PathBuf,
+    /// Whether it is the turn of the build that `--baseline` names.
+    pub is_on_baseline: bool,
     pub own_program: PathBuf,
     /// For setting the stage, never for load.
     pub http: Client,
@@ -100,7 +110,12 @@ impl Rig {
 
         let own_program = std::env::current_exe()?;
         let tidegate = settings.paths.tidegate.clone().unwrap_or_else(|| own_program.with_file_name("tidegate"));
-        Ok(Self { settings, tidegate, own_program, http, certificate, key, folder })
+        Ok(Self { settings, tidegate, is_on_baseline: false, own_program, http, certificate, key, folder })
+    }
+
+    /// The build whose turn it is.
+    pub fn tidegate(&self) -> &Path {
+        self.settings.paths.baseline.as_ref().filter(|_| self.is_on_baseline).unwrap_or(&self.tidegate)
     }
 
     /// A command that will run on the server's core.
@@ -126,6 +141,10 @@ impl Rig {
 
     pub fn paced_time(&self) -> Duration {
         self.shortened(self.settings.paced_time)
+    }
+
+    pub fn neighbour_time(&self) -> Duration {
+        self.shortened(self.settings.neighbour_time)
     }
 
     pub fn shortened(&self, time: Duration) -> Duration {

@@ -6,6 +6,7 @@ mod nchan;
 mod redis;
 pub mod tidegate;
 
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -49,7 +50,7 @@ pub struct Setup {
 }
 
 /// Signs `claims`, for a day.
-fn token(mut claims: Value) -> Result<String> {
+pub fn token(mut claims: Value) -> Result<String> {
     claims["exp"] = (jsonwebtoken::get_current_timestamp() + 86_400).into();
     Ok(jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(JWT_SECRET.as_bytes())?)?)
 }
@@ -135,7 +136,7 @@ impl Kind {
     pub fn start(self, rig: &Rig, setup: Setup) -> Result<Box<dyn Server>> {
         Ok(match self {
             Self::Tidegate | Self::Baseline => {
-                let options = tidegate::Options { setup, is_baseline: self == Self::Baseline, ..Default::default() };
+                let options = tidegate::Options { setup, ..Default::default() };
                 Box::new(tidegate::Tidegate::start(rig, options)?)
             }
             Self::Nchan | Self::NchanRedis => Box::new(nchan::Nchan::start(rig, setup, self == Self::NchanRedis)?),
@@ -149,9 +150,9 @@ impl Kind {
     /// What the server's programs say they are. Asking also shows that they are there.
     pub fn version(self, rig: &Rig) -> Result<String> {
         let paths = &rig.settings.paths;
-        let ask = |program, flag| output(Command::new(program).arg(flag)).map(|text| text.replace(": ", " "));
+        let ask = |program: &Path, flag| output(Command::new(program).arg(flag)).map(|text| text.replace(": ", " "));
         Ok(match self {
-            Self::Tidegate => format!("{} with {}", ask(&rig.tidegate, "--version")?, ask(&paths.nats_server, "-v")?),
+            Self::Tidegate => format!("{} with {}", ask(rig.tidegate(), "--version")?, ask(&paths.nats_server, "-v")?),
             Self::Nchan => {
                 ensure!(paths.nchan_module.exists(), "there is no Nchan at {}", paths.nchan_module.display());
                 nchan::Nchan::start(rig, Setup::default(), false)?.version(rig)?

@@ -70,6 +70,11 @@ impl Memory {
     }
 }
 
+/// The most that has ever been resident. It is an error once the process has died.
+pub fn peak_mib(pid: u32) -> Result<f64> {
+    Ok(field(&read(&format!("/proc/{pid}/status"))?, "VmHWM:")? / 1024.0)
+}
+
 /// The processor and the kernel, for a report's heading.
 pub fn machine() -> Result<String> {
     let cpus = read("/proc/cpuinfo")?;

@@ -1,7 +1,10 @@
 //! The lines of the report, and Tidegate's target on each.
 
+use tidegate_abuse::Abuse;
+
 use self::Against::{BestOnRedis, BestPeer, Nothing, Own, Server};
 use crate::meter::Figure::{self, *};
+use crate::rows::neighbour::ORDINARY;
 use crate::servers::Kind::{self, Centrifugo, CentrifugoRedis, Floor, Nchan};
 
 #[derive(Clone, Copy)]
@@ -109,6 +112,43 @@ pub const ALONE: &[Line] = &[
     line("Operator, 1,000 channels", "operator-1000", ResidentMib, &[(64.0, Nothing)]),
 ];
 
+/// The row `neighbour`. Each measurement has its refusals, its p99, and then what else its abuse is about.
+pub fn neighbours() -> Vec<Line> {
+    const NONE: &[Target] = &[(0.0, Nothing)];
+    const TWICE: &[Target] = &[(2.0, Own(ORDINARY, "beside a burst"))];
+    // The chart's limits.
+    const GATEWAY: (Figure, &[Target]) = (GatewayPeakMib, &[(512.0, Nothing)]);
+    const NATS: (Figure, &[Target]) = (NatsPeakMib, &[(1024.0, Nothing)]);
+    const SERVED: (Figure, &[Target]) = (SnapshotsServed, &[(1.0, Nothing)]);
+    const CUTS: (Figure, &[Target]) = (LinksCut, NONE);
+    let beside = |abuse: Abuse| {
+        let (work, more): (_, &[_]) = match abuse {
+            Abuse::Deflate => ("Bodies of 7.5 MB of empty deflate blocks", &[]),
+            Abuse::UnreadPolls => ("1,000 unread polls on one HTTP/2 connection", &[GATEWAY]),
+            Abuse::SlowReaders => ("Events of 1 MB to 600 slow readers whose topics differ", &[GATEWAY]),
+            Abuse::StalledBodies => ("Bodies that stall before their last byte", &[GATEWAY]),
+            Abuse::WideSnapshots => ("Snapshots of 1,000,000 topics, six at a time", &[SERVED, NATS]),
+            Abuse::LeafSnapshot => ("Snapshots of 20,000 topics behind a leaf node", &[SERVED, CUTS]),
+            Abuse::Cookies => ("Made-up cookies, beside 40 signed-in users", &[(UsersSentAway, NONE)]),
+            Abuse::Keys => ("A minute of batches with keys", &[NATS]),
+            Abuse::BusyChannels => ("200 busy channels, and a pause of 3 s", &[CUTS]),
+            Abuse::Streams => ("Streams until the gateway is full", &[]),
+            Abuse::Uploads => ("100 uploads whose token is replaced", &[(StoredLate, NONE)]),
+            Abuse::DeepReplays => ("64 deep replays on four channels", &[]),
+            Abuse::Revocations => ("Revocations on nine channels, until they are refused", &[]),
+            Abuse::Connects => ("Connects with no token, past the gateway's rate", &[]),
+            Abuse::Rechecks => ("Revocations among 5,000 signed-in streams", &[]),
+            Abuse::Malformed => ("Malformed messages through NATS", &[]),
+            Abuse::Grants => ("Polls with a token of 2,500 grants", &[]),
+            Abuse::NoKeyId => ("Tokens that name none of 64 keys", &[]),
+        };
+        let figures = [(Refusals, NONE), (P99Ms, TWICE)].into_iter().chain(more.to_vec());
+        figures.map(move |(figure, targets)| line(work, abuse.name(), figure, targets))
+    };
+    let burst = |figure, targets| line("An ordinary burst to 1,000 streams", ORDINARY, figure, targets);
+    [burst(Refusals, NONE), burst(P99Ms, &[])].into_iter().chain(Abuse::ALL.into_iter().flat_map(beside)).collect()
+}
+
 /// A line of the README's table, and a panel of the chart.
 pub struct Headline {
     pub words: &'static str,
@@ -140,7 +180,7 @@ mod tests {
     fn the_report_uses_exactly_the_measurements_that_rows_make() {
         let made: BTreeSet<_> = ROWS.iter().flat_map(|row| row.measurements).copied().collect();
         let mut used = BTreeSet::new();
-        for line in SIDE_BY_SIDE.iter().chain(ALONE) {
+        for line in SIDE_BY_SIDE.iter().chain(ALONE).chain(&neighbours()) {
             used.insert(line.measurement);
             used.extend(line.targets.iter().filter_map(|(_, against)| match against {
                 Own(measurement, _) => Some(*measurement),

@@ -1,9 +1,11 @@
 //! The tables for someone who chooses a server: figures and ratios, and none of the project's own targets.
 
-use super::lines::{ALONE, Against, HEADLINES, Headline, Line, SIDE_BY_SIDE};
+use super::lines::{ALONE, Against, HEADLINES, Headline, Line, SIDE_BY_SIDE, neighbours};
 use super::summary::Summary;
 use super::table::{cell, columns, frame, is_measured, label, row, table};
 use super::units::number;
+use crate::results::Sample;
+use crate::rows::neighbour::MEASUREMENTS;
 use crate::servers::Kind::{self, Baseline, Centrifugo, CentrifugoRedis, Floor, Nchan, NchanRedis, Tidegate};
 
 /// The floor is left out: it is no server.
@@ -24,7 +26,31 @@ pub fn page(summary: &Summary, before: &str) -> String {
     let tables =
         [table(&columns(&servers, &[]), side_by_side), table(&columns(&[Tidegate], &["in proportion"]), alone)];
     let keeps_lines = SIDE_BY_SIDE.iter().any(|line| !is_measured(summary, line, &[Tidegate]));
-    frame(summary, |sample| sample.server != Baseline, if keeps_lines { before } else { "" }, tables)
+    let counts = |sample: &Sample| sample.server != Baseline && !is_neighbours(sample);
+    frame(summary, counts, if keeps_lines { before } else { "" }, tables)
+}
+
+pub fn is_neighbours(sample: &Sample) -> bool {
+    MEASUREMENTS.contains(&sample.measurement.as_str())
+}
+
+/// The table of the row `neighbour`, with one line an abuse. One that has no samples stays as `before` has it.
+pub fn neighbour(summary: &Summary, before: &str) -> String {
+    let write = |lines: &[Line]| {
+        let [refusals, p99, more @ ..] = lines else { return None };
+        if !is_measured(summary, p99, &[Tidegate]) {
+            return kept(before, &row([p99.work.into()]));
+        }
+        let ratio = p99.targets.first().and_then(|target| summary.judge(p99, *target));
+        let ratio = ratio.map(|verdict| format!("{}×", number(verdict.ratio))).unwrap_or_default();
+        let cell = |line| cell(summary, line, Tidegate);
+        let more = Vec::from_iter(more.iter().map(|line| format!("{} {}", cell(line), line.figure.unit())));
+        Some(row([p99.work.into(), cell(refusals), cell(p99), ratio, more.join(", ")]))
+    };
+    let rows = neighbours().chunk_by(|one, other| one.measurement == other.measurement).filter_map(write).collect();
+    let columns =
+        [("beside", false), ("refusals", true), ("ms at p99", true), ("of the burst's", true), ("also", false)];
+    frame(summary, |sample| sample.server == Tidegate && is_neighbours(sample), "", [table(&columns, rows)])
 }
 
 /// The README's table, with the best of each line in bold. A line that has no samples stays as `before` has it.
@@ -100,6 +126,19 @@ mod tests {
         samples[2].figures.insert(Figure::PercentDone, 40.0);
         let page = page(&Summary::new(&samples, 1).unwrap(), "");
         assert!(page.contains("| 40 | 80‡ (0.5×) |") && page.contains("\n‡ The server was stopped"), "{page}");
+    }
+
+    #[test]
+    fn each_abuse_has_one_line_and_those_that_were_not_run_are_kept() {
+        let mut samples = samples(&[(Tidegate, Some(4.0)), (Tidegate, Some(6.0))]);
+        for (sample, name) in samples.iter_mut().zip(["ordinary-burst", "keys"]) {
+            sample.measurement = name.into();
+            sample.figures.extend([(Figure::Refusals, 0.0), (Figure::NatsPeakMib, 300.0)]);
+        }
+        let kept = "| Malformed messages through NATS | 0 | 1 | 2× |  |";
+        let table = neighbour(&Summary::new(&samples, 1).unwrap(), kept);
+        let keys = "| A minute of batches with keys | 0 | 6 | 1.5× | 300 MiB at NATS's peak |";
+        assert!(table.ends_with(&format!("| 0 | 4 |  |  |\n{keys}\n{kept}\n")), "{table}");
     }
 
     #[test]

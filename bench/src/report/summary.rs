@@ -46,9 +46,10 @@ impl<'a> Summary<'a> {
         self.samples.get(&(measurement, server)).map_or(&[], Vec::as_slice)
     }
 
-    /// Void samples have no figures, and so take no part.
+    /// Void samples have no figures, and so take no part. Harm is that of the worst run.
     pub fn figure(&self, measurement: &'a str, server: Kind, figure: Figure) -> Option<f64> {
-        median(self.of(measurement, server).iter().filter_map(|sample| sample.figures.get(&figure).copied()))
+        let values = self.of(measurement, server).iter().filter_map(|sample| sample.figures.get(&figure).copied());
+        if figure.is_harm() { values.reduce(f64::max) } else { median(values) }
     }
 
     pub fn generator_was_the_limit(&self, measurement: &'a str, server: Kind) -> bool {
@@ -117,6 +118,16 @@ pub mod tests {
         samples[2].scale = 0.1;
         assert_eq!(Summary::new(&samples, 3).unwrap().figure("burst", Tidegate, Figure::P99Ms), Some(2.0));
         assert_eq!(Summary::new(&samples, 2).unwrap().figure("burst", Tidegate, Figure::P99Ms), Some(1.5));
+    }
+
+    #[test]
+    fn one_run_with_a_refusal_misses_the_target_of_none() {
+        let mut samples = samples(&[(Tidegate, Some(1.0)); 3]);
+        let line = Line { work: "", measurement: "burst", figure: Figure::Refusals, targets: &[] };
+        for (refusals, met) in [([0.0, 0.0, 0.0], true), ([0.0, 1.0, 0.0], false)] {
+            samples.iter_mut().zip(refusals).for_each(|(sample, count)| sample.figures = [(line.figure, count)].into());
+            assert_eq!(Summary::new(&samples, 3).unwrap().judge(&line, (0.0, Against::Nothing)).unwrap().met, met);
+        }
     }
 
     #[test]

@@ -15,7 +15,7 @@ pub fn frame(
     summary: &Summary,
     counts: impl Fn(&Sample) -> bool,
     earlier: &str,
-    tables: [Option<String>; 2],
+    tables: impl IntoIterator<Item = Option<String>>,
 ) -> String {
     let samples = || summary.all().filter(|sample| counts(sample));
     let distinct = |texts: BTreeSet<&str>| Vec::from_iter(texts.into_iter().filter(|text| !text.is_empty())).join("; ");

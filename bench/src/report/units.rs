@@ -22,13 +22,25 @@ impl Figure {
             Self::RestCpuPercent => "% of a core at rest",
             Self::PercentDone => "% done when stopped",
             Self::ResidentMib => "MiB resident",
+            Self::Refusals => "refusals",
+            Self::GatewayPeakMib => "MiB at the gateway's peak",
+            Self::NatsPeakMib => "MiB at NATS's peak",
+            Self::LinksCut => "connections cut by NATS",
+            Self::SnapshotsServed => "snapshots served",
+            Self::UsersSentAway => "signed-in users sent away",
+            Self::StoredLate => "events stored late",
             Self::ServerCpuPercent => "% server CPU",
             Self::GeneratorCpuPercent => "% generator CPU",
         }
     }
 
     pub fn more_is_better(self) -> bool {
-        matches!(self, Self::DeliveriesPerSecond | Self::EventsPerSecond)
+        matches!(self, Self::DeliveriesPerSecond | Self::EventsPerSecond | Self::SnapshotsServed)
+    }
+
+    /// Whether it counts what must never happen, so that a median would hide it.
+    pub fn is_harm(self) -> bool {
+        matches!(self, Self::Refusals | Self::LinksCut | Self::UsersSentAway | Self::StoredLate)
     }
 }
 

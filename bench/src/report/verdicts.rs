@@ -1,33 +1,38 @@
 //! The benchmark's own report: every figure, and whether Tidegate meets the project's targets.
 
-use super::lines::{ALONE, Against, Line, SIDE_BY_SIDE, Target};
+use super::lines::{ALONE, Against, Line, SIDE_BY_SIDE, Target, neighbours};
 use super::summary::Summary;
 use super::table::{cell, columns, frame, is_measured, is_timed, label, row, table};
 use super::units::number;
 use crate::meter::Figure;
 use crate::servers::Kind;
 
-/// Two runs of one build differ by up to this.
-const NOISE: f64 = 0.1;
-
-pub fn render(summary: &Summary) -> String {
+/// `tolerance` is the share by which a figure may be worse than the baseline's.
+pub fn render(summary: &Summary, tolerance: f64) -> String {
     let ran = |kind: &Kind| summary.all().any(|sample| sample.server == *kind);
     let servers: Vec<_> = Kind::ALL.into_iter().filter(ran).collect();
-    frame(summary, |_| true, "", [judged(summary, SIDE_BY_SIDE, &servers), judged(summary, ALONE, &[Kind::Tidegate])])
+    let builds = Vec::from_iter([Kind::Tidegate].into_iter().chain(Some(Kind::Baseline).filter(ran)));
+    let tables = [
+        judged(summary, SIDE_BY_SIDE, &servers, Some(tolerance)),
+        judged(summary, ALONE, &builds, Some(tolerance)),
+        // A baseline that refuses the quiet namespace may be quick for that very reason.
+        judged(summary, &neighbours(), &builds, None),
+    ];
+    frame(summary, |_| true, "", tables)
 }
 
-fn judged(summary: &Summary, lines: &[Line], servers: &[Kind]) -> Option<String> {
+fn judged(summary: &Summary, lines: &[Line], servers: &[Kind], tolerance: Option<f64>) -> Option<String> {
     let rows = lines.iter().filter(|line| is_measured(summary, line, servers)).map(|line| {
         let cells = servers.iter().map(|server| cell(summary, line, *server));
-        row(label(line).into_iter().chain(cells).chain([targets(summary, line), shares(summary, line)]))
+        row(label(line).into_iter().chain(cells).chain([targets(summary, line, tolerance), shares(summary, line)]))
     });
     table(&columns(servers, &["Tidegate's target", "CPU: Tidegate, generator"]), rows.collect())
 }
 
-fn targets(summary: &Summary, line: &Line) -> String {
-    let no_worse =
-        (if line.figure.more_is_better() { 1.0 - NOISE } else { 1.0 + NOISE }, Against::Server(Kind::Baseline));
-    let no_worse = is_measured(summary, line, &[Kind::Baseline]).then_some(no_worse);
+fn targets(summary: &Summary, line: &Line, tolerance: Option<f64>) -> String {
+    let bound = tolerance.map(|share| if line.figure.more_is_better() { 1.0 - share } else { 1.0 + share });
+    let bound = bound.filter(|_| is_measured(summary, line, &[Kind::Baseline]));
+    let no_worse = bound.map(|bound| (bound, Against::Server(Kind::Baseline)));
     let targets = line.targets.iter().copied().chain(no_worse);
     Vec::from_iter(targets.map(|target| verdict(summary, line, target))).join("<br>")
 }
@@ -68,7 +73,7 @@ mod tests {
         for (rate, verdict) in [(95.0, "≥ 0.9× baseline: 0.95×, met"), (85.0, "≥ 0.9× baseline: 0.85×, **missed**")]
         {
             let samples = samples(&[(Kind::Tidegate, Some(rate)), (Kind::Baseline, Some(100.0))]);
-            let report = render(&Summary::new(&samples, 1).unwrap());
+            let report = render(&Summary::new(&samples, 1).unwrap(), 0.1);
             assert!(report.contains(verdict), "{report}");
         }
     }

@@ -59,7 +59,7 @@ impl<'a> Install<'a> {
         let nats = Nats::start(rig, folder.path())?;
         let launch = |role: &str, flags: &[&str]| {
             let [admin] = free_ports()?.map(|port| format!("127.0.0.1:{port}"));
-            let mut command = rig.server_command(&rig.tidegate);
+            let mut command = rig.server_command(rig.tidegate());
             command.args([role, "--nats-url", &nats.url, "--admin-listen", &admin]).args(flags);
             let mut process = Process::spawn(role, command.env("KUBECONFIG", &plane.kubeconfig), folder.path())?;
             process.wait_until(|| rig.answers(&format!("http://{admin}/readyz")))?;

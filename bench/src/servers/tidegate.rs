@@ -1,9 +1,12 @@
 //! Tidegate: `tidegate dev` with one worker, and a nats-server with file storage on the same core.
 
+use std::fs;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -14,14 +17,16 @@ use crate::rig::Rig;
 
 pub const SESSION_COOKIE: &str = "session";
 const MANIFESTS: &str = "channels.yaml";
+const GUESTS: &str = "guests.yaml";
+const JETSTREAM: &str = "jetstream {store_dir: \".\"}";
+/// Four fifths of 1Gi.
+const CHARTS_GOMEMLIMIT: &str = "819MiB";
 /// JetStream reserves a channel's `maxBytes` up front, so the channels share this much.
 const STORAGE: usize = 1 << 30;
 
 #[derive(Clone, Default)]
 pub struct Options {
     pub setup: Setup,
-    /// Run the build that `--baseline` names.
-    pub is_baseline: bool,
     pub runs: bool,
     /// Ask the app at this URL who may subscribe.
     pub callback: Option<String>,
@@ -29,29 +34,67 @@ pub struct Options {
     pub channels: Option<usize>,
     /// Log as the chart does by default, and send traces to this OTLP endpoint.
     pub collector: Option<String>,
+    /// Other namespaces' channels and Secrets.
+    pub guests: Vec<Value>,
+    pub flags: Vec<String>,
+    pub layout: Layout,
+}
+
+/// How NATS is run.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Layout {
+    #[default]
+    Plain,
+    /// With the soft limit on memory that the chart gives it.
+    Limited,
+    /// The same, as a hub. The gateway is on a leaf node of it.
+    BehindLeaf,
 }
 
 pub struct Nats {
     pub process: Process,
     pub url: String,
+    port: u16,
 }
 
 impl Nats {
     pub fn start(rig: &Rig, folder: &Path) -> Result<Self> {
-        let [port] = free_ports()?;
+        Self::with(rig, folder, "nats-server", JETSTREAM, None)
+    }
+
+    fn with(rig: &Rig, folder: &Path, name: &str, config: &str, memory: Option<&str>) -> Result<Self> {
+        let ([port], file) = (free_ports()?, format!("{name}.conf"));
+        fs::write(folder.join(&file), config)?;
         let mut command = rig.server_command(&rig.settings.paths.nats_server);
-        command.args(["--addr", "127.0.0.1", "--port", &port.to_string(), "--jetstream", "--store_dir", "."]);
-        let mut process = Process::spawn("nats-server", &mut command, folder)?;
+        command.args(["--addr", "127.0.0.1", "--port", &port.to_string(), "--config", &file]);
+        command.envs(memory.map(|limit| ("GOMEMLIMIT", limit)));
+        let mut process = Process::spawn(name, &mut command, folder)?;
         process.wait_until(|| listens(port))?;
-        Ok(Self { process, url: format!("nats://127.0.0.1:{port}") })
+        Ok(Self { process, url: format!("nats://127.0.0.1:{port}"), port })
+    }
+
+    /// The server with JetStream, and the leaf node if there is one.
+    fn lay_out(rig: &Rig, folder: &Path, layout: Layout) -> Result<(Self, Option<Self>)> {
+        let memory = (layout != Layout::Plain).then_some(CHARTS_GOMEMLIMIT);
+        if layout != Layout::BehindLeaf {
+            return Ok((Self::with(rig, folder, "nats-server", JETSTREAM, memory)?, None));
+        }
+        let [port] = free_ports()?;
+        let hub = format!("jetstream {{store_dir: \".\", domain: hub}}\nleafnodes {{listen: \"127.0.0.1:{port}\"}}");
+        let hub = Self::with(rig, folder, "nats-server", &hub, memory)?;
+        let leaf = format!("leafnodes {{reconnect: 1, remotes: [{{url: \"nats://127.0.0.1:{port}\"}}]}}");
+        let mut leaf = Self::with(rig, folder, "leaf", &leaf, None)?;
+        leaf.process.wait_until(|| hub.process.log().contains("Leafnode connection created"))?;
+        Ok((hub, Some(leaf)))
     }
 }
 
 pub struct Tidegate {
     gateway: Option<Process>,
     nats: Nats,
+    leaf: Option<Nats>,
     options: Options,
-    port: u16,
+    pub port: u16,
     admin_port: u16,
     folder: TempDir,
 }
@@ -79,6 +122,10 @@ pub fn secret(namespace: &str) -> Value {
     })
 }
 
+fn documents(objects: impl IntoIterator<Item = Value>) -> String {
+    objects.into_iter().map(|object| format!("---\n{object}\n")).collect()
+}
+
 impl Tidegate {
     pub fn start(rig: &Rig, options: Options) -> Result<Self> {
         let folder = rig.new_folder()?;
@@ -101,21 +148,25 @@ impl Tidegate {
             }
             channel
         });
-        let documents: String = channels.chain([secret("bench")]).map(|object| format!("---\n{object}\n")).collect();
-        std::fs::write(folder.path().join(MANIFESTS), documents)?;
-        let nats = Nats::start(rig, folder.path())?;
+        fs::write(folder.path().join(MANIFESTS), documents(channels.chain([secret("bench")])))?;
+        fs::write(folder.path().join(GUESTS), documents(options.guests.clone()))?;
+        let (nats, leaf) = Nats::lay_out(rig, folder.path(), options.layout)?;
         let [port, admin_port] = free_ports()?;
-        let mut tidegate = Self { gateway: None, nats, options, port, admin_port, folder };
+        let mut tidegate = Self { gateway: None, nats, leaf, options, port, admin_port, folder };
         tidegate.launch(rig)?;
         Ok(tidegate)
     }
 
     fn launch(&mut self, rig: &Rig) -> Result<()> {
-        let baseline = rig.settings.paths.baseline.as_ref().filter(|_| self.options.is_baseline);
-        let mut command = rig.server_command(baseline.unwrap_or(&rig.tidegate));
-        command.args(["dev", MANIFESTS, "--nats-url", &self.nats.url, "--workers", "1", "--log-format", "json"]);
-        // HTTP/2 streams take no descriptor each, and go past the default.
-        command.args(["--max-connections", "100000"]);
+        let (Options { guests, flags, .. }, nats) = (&self.options, self.leaf.as_ref().unwrap_or(&self.nats));
+        let mut command = rig.server_command(rig.tidegate());
+        command.args(["dev", MANIFESTS]).args((!guests.is_empty()).then_some(GUESTS)).args(flags);
+        command.args(["--nats-url", &nats.url, "--workers", "1", "--log-format", "json"]);
+        command.args(self.leaf.as_ref().map(|_| "--nats-domain=hub"));
+        if !flags.iter().any(|flag| flag.starts_with("--max-connections")) {
+            // HTTP/2 streams take no descriptor each, and go past the default.
+            command.args(["--max-connections", "100000"]);
+        }
         command.args(["--listen", &format!("127.0.0.1:{}", self.port)]);
         command.args(["--admin-listen", &format!("127.0.0.1:{}", self.admin_port)]);
         command.args(["--log-level", if self.options.collector.is_some() { "info" } else { "warn" }]);
@@ -137,9 +188,31 @@ impl Tidegate {
             let list: Value = rig.http.get(self.admin("/console/channels")).send().ok()?.json().ok()?;
             list["channels"].as_array().map(Vec::len)
         };
-        gateway.wait_until(|| rig.answers(&self.admin("/readyz")) && served() == self.options.channels.or(Some(1)))?;
+        let channels =
+            self.options.channels.unwrap_or(1) + guests.iter().filter(|it| it["kind"] == "SseChannel").count();
+        gateway.wait_until(|| rig.answers(&self.admin("/readyz")) && served() == Some(channels))?;
         self.gateway = Some(gateway);
         Ok(())
+    }
+
+    pub fn replace_guests(&self, guests: Vec<Value>) -> Result<()> {
+        let draft = self.folder.path().join("draft");
+        fs::write(&draft, documents(guests))?;
+        Ok(fs::rename(draft, self.folder.path().join(GUESTS))?)
+    }
+
+    /// Signals the gateway.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.gateway.as_ref().context("the gateway isn't running")?.signal(signal)
+    }
+
+    pub fn nats_address(&self) -> SocketAddr {
+        ([127, 0, 0, 1], self.nats.port).into()
+    }
+
+    /// Of the server that the gateway is connected to.
+    pub fn nats_log(&self) -> String {
+        self.leaf.as_ref().unwrap_or(&self.nats).process.log()
     }
 
     pub fn admin(&self, path: &str) -> String {
@@ -176,7 +249,7 @@ fn with_token(endpoint: Endpoint, claims: Value) -> Result<Subscribing> {
 
 impl Server for Tidegate {
     fn processes(&self) -> Vec<&Process> {
-        self.gateway.iter().chain([&self.nats.process]).collect()
+        self.gateway.iter().chain([&self.nats.process]).chain(self.leaf.iter().map(|leaf| &leaf.process)).collect()
     }
 
     fn subscribing(&self) -> Result<Subscribing> {
