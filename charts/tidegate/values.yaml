@@ -191,6 +191,7 @@ nats:
 
   resources:
     requests: {cpu: 100m, memory: 256Mi}
+    # Gateways let idempotency keys take a quarter of this, and streams' indexes another.
     limits: {memory: 1Gi}
   extraEnv: []
   extraVolumes: []
@@ -209,6 +210,8 @@ externalNats:
   urls: []
   # The JetStream domain, where the urls are leaf nodes and the streams are elsewhere.
   domain: ""
+  # The memory that one server has for Tidegate. Idempotency keys may take a quarter of it, and streams' indexes another.
+  memory: 1Gi
   # How each part signs in. `method` says which keys its Secret holds:
   # password (user, password), token (token) or creds (nats.creds). No Secret: no credentials.
   gateway: {method: password, secret: ""}

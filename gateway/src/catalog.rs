@@ -29,6 +29,7 @@ use crate::{
         limits::{Capacity, Seats},
         quota::NamespaceQuota,
     },
+    broker::Footprint,
     catalog::channel::{Channel, Tenant, Terms},
     metrics::ChannelMetrics,
     protocol::{
@@ -201,8 +202,9 @@ impl Catalog {
                 (channel.seats.clone(), channel.metrics.clone())
             }
         };
+        let footprint = Footprint::new(&account, &terms.config.stream);
         let (terms, tenant) = (Arc::new(terms).into(), tenant.clone());
-        let channel = Channel { id, terms, feed: Default::default(), seats, metrics, account, tenant };
+        let channel = Channel { id, terms, feed: Default::default(), seats, metrics, account, tenant, footprint };
         listing.channels.insert(name, Arc::new(channel));
     }
 }

@@ -8,6 +8,7 @@
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
 mod admission;
+mod broker;
 mod catalog;
 mod fanout;
 mod feed;

@@ -20,6 +20,7 @@ pub use self::options::{Mode, Options};
 use self::{transport::Certificate, workers::Workers};
 use crate::{
     admission::{access::Revocations, headroom, limits::Capacity},
+    broker::Broker,
     catalog::{Catalog, reporter::Reporter},
     feed::Memory,
     metrics::{REFUSALS, Scrapers, Tally},
@@ -82,7 +83,7 @@ impl Gateway {
         let workers = options
             .workers
             .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
-        let descriptors = Descriptors::raise(Workers::threads(workers));
+        let descriptors = Descriptors::raise(Workers::threads(workers), options.nats_connections.get() - 1);
         let capacity =
             Arc::new(Capacity::new(options.max_connections.map_or(descriptors.for_streams, NonZeroUsize::get)));
         let tls =
@@ -146,6 +147,7 @@ impl Gateway {
         }
         let state = Arc::new(GatewayState {
             catalog: self.catalog,
+            broker: Broker::new(&nats, &shares, self.options.nats_memory, 1 + self.descriptors.for_nats),
             reporter: Reporter::new(&nats),
             revocations: Revocations::new(&nats),
             presence: Presence::new(&nats),

@@ -13,6 +13,7 @@ use crate::{
         headroom::{self, Load},
         limits::Capacity,
     },
+    broker::Broker,
     catalog::{Catalog, channel::Channel, reporter::Reporter},
     feed::{Feed, Memory},
     metrics::{Scrapers, Tally},
@@ -27,7 +28,9 @@ use crate::{
 const TIDY: Duration = Duration::from_secs(5);
 
 pub struct GatewayState {
+    /// The first connection, for what belongs to no namespace.
     pub nats: Nats,
+    pub broker: Broker,
     pub catalog: Arc<Catalog>,
     pub reporter: Reporter,
     pub revocations: Revocations,
@@ -63,7 +66,9 @@ impl GatewayState {
 
     pub fn feed(&self, channel: &Channel) -> Arc<Feed> {
         let Channel { terms, metrics, account, .. } = channel;
-        channel.feed.get_or_start(|| Feed::new(&self.nats, &terms.load().config, metrics, account, &self.memory))
+        channel.feed.get_or_start(|| {
+            Feed::new(&self.broker.for_feed(account), &terms.load().config, metrics, account, &self.memory)
+        })
     }
 
     /// On a thread of its own, since a reading matters most when the workers are busiest.
@@ -104,7 +109,13 @@ impl GatewayState {
             }
         };
         let has_presence = || self.catalog.channels().iter().any(|channel| channel.has_presence());
+        let footprints = || {
+            let channels = self.catalog.channels().into_iter();
+            let published = channels.filter(|channel| channel.terms.load().config.publish_tokens.is_some());
+            published.map(|channel| channel.footprint.clone()).collect()
+        };
         tokio::join!(
+            self.broker.run(footprints),
             self.presence.run(has_presence, self.catalog.changes()),
             self.catalog.follow(&self.nats),
             self.revocations.follow(),

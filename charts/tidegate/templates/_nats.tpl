@@ -63,10 +63,16 @@ operator gateway {{ include "tidegate.natsPublishers" . | fromYaml | keys | sort
 - {name: TIDEGATE_NATS_URL, value: {{ include "tidegate.natsUrl" $ | quote }}}
 - {name: TIDEGATE_NATS_USER, value: {{ last . }}}
 {{ include "tidegate.secretVariable" (list "TIDEGATE_NATS_PASSWORD" (include "tidegate.natsSecret" $) (last .)) }}
+{{- with and (eq (last .) "gateway") (dig "resources" "limits" "memory" "" $.Values.nats) }}
+- {name: TIDEGATE_NATS_MEMORY, value: "{{ include "tidegate.bytes" . }}"}
+{{- end }}
 {{- else -}}
 - {name: TIDEGATE_NATS_URL, value: {{ join "," $external.urls | quote }}}
 {{- with $external.domain }}
 - {name: TIDEGATE_NATS_DOMAIN, value: {{ quote . }}}
+{{- end }}
+{{- with and (eq (last .) "gateway") $external.memory }}
+- {name: TIDEGATE_NATS_MEMORY, value: {{ quote . }}}
 {{- end }}
 {{- if not $login.secret }}
 {{- else if eq $login.method "password" }}

@@ -11,6 +11,7 @@ use crate::{
         limits::{ClientRate, ConnectRate, Seats},
         quota::NamespaceQuota,
     },
+    broker::Footprint,
     feed::Slot,
     metrics::ChannelMetrics,
     protocol::control_event::Ending,
@@ -25,6 +26,7 @@ pub struct Channel {
     pub metrics: Arc<ChannelMetrics>,
     pub account: Arc<Account>,
     pub tenant: Arc<Tenant>,
+    pub footprint: Arc<Footprint>,
 }
 
 /// The limits that a namespace's channels have in common.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use tidegate_core::nats::{Error, Item, Reader, Start, Stored, StreamState};
+use tidegate_core::nats::{Error, Item, Load, Reader, Start, Stored, StreamState};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
@@ -22,12 +22,15 @@ use crate::{
         position::{Gap, Position, shortest_life},
         run::Part,
     },
+    shares,
 };
 
 const RETRY_STEP: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
 /// Messages taken between two wake-ups of the workers, while more are waiting.
 const BURST: usize = 256;
+/// A longer payload may take a worker too long to encode.
+const LARGE: usize = 32 << 10;
 
 struct Pump<'a> {
     feed: &'a Feed,
@@ -42,10 +45,16 @@ struct Pump<'a> {
 pub async fn run(feed: &Feed) {
     let mut pump = Pump { feed, started: false, suspects_irregular: false, failures: 0, caught_up: Instant::now() };
     loop {
+        let mut moves = feed.nats.settle().await;
         let error = tokio::select! {
             biased;
             Err(error) = pump.follow() => error,
             () = feed.restart.notified() => Error::Interrupted("the consumer no longer follows the stream".to_owned()),
+            Ok(()) = moves.changed() => {
+                // The namespace has another connection to NATS now, and the pump goes on there.
+                feed.wake();
+                continue;
+            }
         };
         feed.wake();
         if pump.failures == 0 {
@@ -65,13 +74,14 @@ impl Pump<'_> {
         let mut unannounced = 0;
         loop {
             let item = match reader.next().now_or_never() {
-                Some(item) if unannounced < BURST => item?,
+                Some(item) if unannounced < BURST && !shares::is_time_to_yield() => item?,
                 waiting => {
                     if std::mem::take(&mut unannounced) > 0 {
                         self.feed.heard.store(clock::steady_ms(), Ordering::Relaxed);
                         self.feed.wake();
                         self.feed.memory.enforce();
                     }
+                    shares::pace().await;
                     match waiting {
                         Some(item) => item?,
                         None => reader.next().await?,
@@ -102,6 +112,7 @@ impl Pump<'_> {
     /// Makes a consumer that goes on from the head, having first moved the head if it must.
     async fn open(&mut self) -> Result<(Reader, StreamState), Error> {
         let Feed { nats, stream: name, ring, .. } = self.feed;
+        let _turn = nats.reserve(Load::Upkeep).await;
         if !self.started {
             let end = Position::end_of(&nats.stream_state(name).await?);
             ring.write().skip_to(end);
@@ -175,7 +186,8 @@ impl Pump<'_> {
         if message.sequence > head.sequence + 1 && self.is_loss(pending.saturating_add(1), stream).await? {
             feed.ring.write().skip_to(Position::bare(message.sequence - 1));
         }
-        let mut event = feed.event(message);
+        let is_large = message.payload.len() > LARGE;
+        let mut event = if is_large { Box::pin(self.large_event(message)).await } else { feed.event(message) };
         if let Some(Event { part: Part::Marker(marker), topic, .. }) = &event {
             feed.runs.notice(topic, Found { marker: *marker, sequence: message.sequence, time: message.time });
         } else if let Some(event) = &mut event {
@@ -185,6 +197,12 @@ impl Pump<'_> {
         }
         feed.ring.write().push(Position { sequence: message.sequence, time: message.time }, event);
         Ok(())
+    }
+
+    async fn large_event(&self, message: &Stored) -> Option<Event> {
+        let (feed, copy, prefix) = (self.feed, message.clone(), self.feed.subject_prefix.clone());
+        feed.event(&Stored { payload: Default::default(), ..message.clone() })?;
+        feed.account.offload(move || Event::from_stored(&copy, &prefix)).await
     }
 
     /// Whether sequences that the consumer has skipped were lost, where `held` messages were past them. No limit of

@@ -12,9 +12,12 @@ use tokio::{
 };
 
 use super::{Feed, runs::RENEWAL};
-use crate::protocol::{
-    event::NAME_HEADER,
-    run::{Marker, Outcome, RUN_HEADER},
+use crate::{
+    broker::Outlet,
+    protocol::{
+        event::NAME_HEADER,
+        run::{Marker, Outcome, RUN_HEADER},
+    },
 };
 
 /// How long a write is tried again, which outlasts a restart or a failover of NATS.
@@ -26,6 +29,7 @@ const PASSING: [u32; 5] = [10008, 10023, 10118, 10158, 10167];
 /// If it is dropped while its run is open, the run is aborted.
 pub struct Upload {
     feed: Arc<Feed>,
+    outlet: Outlet,
     topic: Box<str>,
     epoch: u32,
     run: u64,
@@ -52,13 +56,17 @@ async fn persistently<T>(mut attempt: impl AsyncFnMut() -> Result<T, Error>) -> 
 
 impl Upload {
     /// `None` if the topic has an open run.
-    pub async fn start(feed: Arc<Feed>, topic: &str) -> Result<Option<Self>, Error> {
-        let (view, name, sender) = (feed.view().await?, fastrand::u64(..), feed.runs.ends(topic));
-        let (key, receiver) = (format!("{name:x}"), sender.subscribe());
+    pub async fn start(feed: Arc<Feed>, outlet: Outlet, topic: &str) -> Result<Option<Self>, Error> {
+        let name = fastrand::u64(..);
+        let key = format!("{name:x}");
+        outlet.wait_to_admit(topic, &key).await;
+        let (view, sender) = (feed.view().await?, feed.runs.ends(topic));
+        let receiver = sender.subscribe();
         let Some(after) = feed.make_way(topic, view.stream.now).await? else { return Ok(None) };
         let started = persistently(async || feed.mark(topic, after, Marker::default(), Some(&key)).await).await?;
         Ok(started.map(|run| Self {
             feed,
+            outlet,
             topic: topic.into(),
             epoch: view.epoch,
             run,
@@ -75,13 +83,14 @@ impl Upload {
     }
 
     pub async fn store(&self, name: Option<&str>, data: Bytes) -> Result<(), Error> {
-        let feed = &self.feed;
+        let (feed, key) = (&self.feed, format!("{:x}.{:x}", self.name, self.events()));
+        self.outlet.wait_to_admit(&self.topic, &key).await;
         let store = async || {
             let mut headers = HeaderMap::new();
             headers.insert(RUN_HEADER, self.run.to_string());
-            headers.insert("Nats-Msg-Id", format!("{:x}.{:x}", self.name, self.events()));
+            headers.insert("Nats-Msg-Id", key.as_str());
             name.inspect(|name| headers.insert(NAME_HEADER, *name));
-            feed.nats.store([&feed.subject_prefix, ".", &self.topic].concat(), Some(headers), data.clone()).await
+            self.outlet.nats.store([&feed.subject_prefix, ".", &self.topic].concat(), Some(headers), data.clone()).await
         };
         persistently(store).await?;
         self.events.set(self.events() + 1);

@@ -3,7 +3,7 @@
 
 use std::{sync::atomic::Ordering, time::Duration};
 
-use tidegate_core::nats::Error;
+use tidegate_core::nats::{Error, Load};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Feed, STARVATION, Starvation};
@@ -13,6 +13,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// How often the leader of a quiet stream is asked. With a single copy, heartbeats count in between.
 const REPLICATED: Duration = Duration::from_millis(1900);
 const SINGLE: Duration = Duration::from_secs(6);
+/// How long a question waits for its turn. A look must end before it passes for a pause of the process.
+const QUEUEING: Duration = Duration::from_millis(1500);
 /// A sound feed shows that it is current sooner than this.
 const DOUBT: Duration = Duration::from_secs(5);
 
@@ -77,6 +79,7 @@ impl Watchdog<'_> {
 
     async fn ask(&mut self) -> Result<(), Error> {
         let (feed, head) = (self.feed, self.head.1.sequence);
+        let _turn = timeout(QUEUEING, feed.nats.reserve(Load::Upkeep)).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
         let stream = feed.checked_state().await?;
         let is_owed = stream.last_sequence > head && feed.nats.message_after(&feed.stream, head).await?.is_some();

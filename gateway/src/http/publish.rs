@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     admission::quota::BATCH_BYTES,
+    broker::{Charge, Outlet},
     process::trace::{self, Span},
     protocol::{
         control_event::Reconnect,
@@ -53,20 +54,20 @@ impl Call<'_> {
             return Err(Kind::BadRequest.because("the body is empty, and data is no parameter: send it as the body"));
         }
         let mut event = event.with_data(body.text.clone(), limit)?;
-        self.spend_quota(std::slice::from_ref(&event))?;
+        let (Outlet { nats, .. }, mut charge) = self.admit_events(std::slice::from_ref(&event)).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.topic", || event.topic.as_str().to_owned());
         let message = self.outgoing(&mut event, span.traceparent().as_deref());
-        let nats = &self.state().nats;
         let storing = async {
             match &self.terms.room {
-                Some(room) => Box::pin(room.store(nats, message)).await,
+                Some(room) => Box::pin(room.store(&nats, message)).await,
                 None => nats.store(message.subject, message.headers, message.payload).await,
             }
         };
         let outcome = nats.under_one_leader(&self.terms.config.stream, storing).await.flatten();
         self.channel.metrics.publish_duration.observe(start.elapsed().as_secs_f64(), span.trace_id());
+        refund(&mut charge, &event, &outcome);
         let receipt = self.receipt(outcome, &event, &mut span)?;
         Ok(json(if receipt.duplicate { StatusCode::OK } else { StatusCode::CREATED }, &receipt))
     }
@@ -87,22 +88,23 @@ impl Call<'_> {
             .await?;
         let (text, limit) = (body.text.clone(), self.terms.config.limits.max_event_size);
         let mut events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
-        self.spend_quota(&events)?;
+        let (Outlet { nats, .. }, mut charge) = self.admit_events(&events).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.events", || events.len() as i64);
         let parent = span.traceparent();
         let messages = events.iter_mut().map(|event| self.outgoing(event, parent.as_deref()));
-        let (nats, messages) = (&self.state().nats, messages.collect());
+        let messages = messages.collect();
         let storing = async {
             match &self.terms.room {
-                Some(room) => Box::pin(room.store_all(nats, messages)).await,
+                Some(room) => Box::pin(room.store_all(&nats, messages)).await,
                 None => nats.store_all(messages).await,
             }
         };
         let outcomes = nats.under_one_leader(&self.terms.config.stream, storing).await;
         self.channel.metrics.publish_duration.observe(start.elapsed().as_secs_f64(), span.trace_id());
         let outcomes = outcomes.map_err(not_stored).inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
+        events.iter().zip(&outcomes).for_each(|(event, outcome)| refund(&mut charge, event, outcome));
         let is_untouched = outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(is_certain));
         let failure =
             outcomes.iter().enumerate().find_map(|(place, outcome)| Some((place, outcome.as_ref().err()?.clone())));
@@ -122,6 +124,14 @@ impl Call<'_> {
                 Err(batch::in_entry(place, Refusal { detail, ..not_stored(error) }))
             }
         }
+    }
+
+    async fn admit_events(&self, events: &[Publication]) -> Result<(Outlet, Charge), Refusal> {
+        self.spend_quota(events)?;
+        let outlet = self.state().broker.outlet(&self.channel.footprint);
+        let events = events.iter().map(|event| (event.topic.as_str(), event.key.as_deref()));
+        let charge = outlet.admit(&self.terms.config.subject_prefix, events).await?;
+        Ok((outlet, charge))
     }
 
     fn spend_quota(&self, events: &[Publication]) -> Result<(), Refusal> {
@@ -168,6 +178,16 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> HttpResponse {
     let mut text = serde_json::to_vec(body).unwrap_or_default();
     text.push(b'\n');
     HttpResponse::build(status).insert_header(ContentType::json()).body(text)
+}
+
+/// A stream that refuses an event may keep its key all the same.
+fn refund(charge: &mut Charge, event: &Publication, outcome: &Result<Ack, Error>) {
+    use Error::{Congested, Disconnected, NoAnswer, TooLarge};
+    if let Some(key) = &event.key
+        && let Ok(Ack { duplicate: true, .. }) | Err(Disconnected | Congested | NoAnswer | TooLarge) = outcome
+    {
+        charge.refund(key);
+    }
 }
 
 /// Whether the message is known not to have been stored.

@@ -66,7 +66,10 @@ impl Call<'_> {
         self.refuse_while_draining()?;
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
-        let upload = Box::pin(Upload::start(state.feed(&self.channel), topic.as_str())).await.map_err(unavailable)?;
+        let outlet = state.broker.outlet(&self.channel.footprint);
+        Box::pin(outlet.admit(&self.terms.config.subject_prefix, std::iter::once((topic.as_str(), None)))).await?;
+        let upload =
+            Box::pin(Upload::start(state.feed(&self.channel), outlet, topic.as_str())).await.map_err(unavailable)?;
         let upload = upload.ok_or_else(|| {
             Kind::Conflict
                 .because(format_args!("the topic {} has an open run: cancel it first", quoted(topic.as_str())))

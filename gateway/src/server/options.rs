@@ -52,6 +52,12 @@ pub struct Options {
     /// Turn new streams away before the process's memory reaches this [default: its container's limit]
     #[arg(long, env = "TIDEGATE_MEMORY_LIMIT", value_name = "SIZE", value_parser = parse_memory_limit)]
     pub(crate) memory_limit: Option<usize>,
+    /// The memory of one NATS server. Idempotency keys may take a quarter of it, and streams' indexes another
+    #[arg(long, env = "TIDEGATE_NATS_MEMORY", value_name = "SIZE", default_value = "1Gi", value_parser = parse_nats_memory)]
+    pub(crate) nats_memory: usize,
+    /// The most connections to NATS. Beside the first, namespaces get one each, and past this they share
+    #[arg(long, env = "TIDEGATE_NATS_CONNECTIONS", value_name = "COUNT", default_value = "64")]
+    pub(crate) nats_connections: NonZeroUsize,
 }
 
 /// Where the gateway runs, which decides some defaults.
@@ -112,6 +118,13 @@ fn parse_memory_limit(text: &str) -> Result<usize, String> {
     match parse_size(text).map_err(|error| error.to_string())? {
         _ if !cfg!(target_os = "linux") => Err("memory can be measured on Linux alone".to_owned()),
         bytes if bytes < 16 << 20 => Err("a gateway needs at least 16Mi: give a size with its unit".to_owned()),
+        bytes => Ok(bytes.try_into().unwrap_or(usize::MAX)),
+    }
+}
+
+fn parse_nats_memory(text: &str) -> Result<usize, String> {
+    match parse_size(text).map_err(|error| error.to_string())? {
+        bytes if bytes < 4 << 20 => Err("it must be at least 4Mi: give a size with its unit".to_owned()),
         bytes => Ok(bytes.try_into().unwrap_or(usize::MAX)),
     }
 }

@@ -109,6 +109,11 @@ impl Shares {
         self.with(resource, |pool| pool.present_capacity())
     }
 
+    /// How long until some of what is [kept for a time](Held::keep_for) is given back.
+    pub fn next_return(&self, resource: Resource) -> Duration {
+        self.with(resource, |pool| pool.next_return()).map_or(Duration::ZERO, |time| time - Instant::now())
+    }
+
     pub fn set_capacity(&self, resource: Resource, capacity: usize) {
         self.release(resource, |pool| pool.capacity = capacity);
     }

@@ -107,6 +107,10 @@ impl Pool {
         self.timed.entry((time, key(account))).or_insert_with(|| (account.clone(), 0)).1 += amount;
     }
 
+    pub fn next_return(&self) -> Option<Instant> {
+        self.timed.keys().next().map(|(time, _)| *time)
+    }
+
     /// Gives back what was held until `now`, or until any time if that is `None`.
     pub fn expire(&mut self, now: impl Fn() -> Option<Instant>) {
         while let Some(first) = self.timed.first_entry().filter(|first| now().is_none_or(|now| first.key().0 <= now)) {

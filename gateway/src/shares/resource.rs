@@ -76,6 +76,13 @@ resources! {
     ShortReads: "short-reads", "short reads of history", Count, 12, true;
     DeepReads: "deep-reads", "deep reads of history", Count, 4, true;
     Listings: "snapshot-listings", "listings for snapshots", Count, 4, true;
+    /// What pulls of waiting messages may bring. NATS holds it for a gateway that doesn't read.
+    NatsPulls: "nats-pulls", "events on their way from NATS", Bytes, 16 * MIB, false;
+    NatsPublishes: "nats-publishes", "events on their way to NATS", Bytes, 4 * MIB, true;
+    /// Feeds that are starting, or asking whether they are current.
+    NatsUpkeep: "nats-upkeep", "feeds' requests to NATS", Count, 512, false;
+    NatsKeys: "nats-keys", "idempotency keys in NATS's memory", Bytes, usize::MAX, false;
+    NatsIndex: "nats-index", "streams' indexes in NATS's memory", Bytes, usize::MAX, false;
     /// Calls to apps, under way or waiting.
     Calls: "callbacks", "calls to apps", Count, 16_384, true;
 }

@@ -114,6 +114,11 @@ impl AllMetrics {
             ("ring_bytes", "The most memory that the rings' events can hold", Some(state.memory.ring_weight())),
             ("ring_limit_bytes", "The budget that all rings share", Some(state.memory.ring_limit)),
             ("nats_connected", "Whether NATS is connected", Some(state.nats.is_connected().into())),
+            (
+                "nats_connections",
+                "Connections to NATS: the first, and namespaces' own",
+                Some(state.broker.connections()),
+            ),
             ("channels", "Channels served", Some(channels)),
             (
                 "unreadable_channels",

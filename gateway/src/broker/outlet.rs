@@ -1,0 +1,102 @@
+//! A publisher's way to a channel's stream. It lets through only what NATS has the memory for.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use tidegate_core::{
+    nats::{Load, Nats},
+    text::quoted,
+};
+use tokio::{sync::Notify, time::sleep};
+
+use super::{
+    footprint::Footprint,
+    keys::{self, Charge},
+};
+use crate::{
+    protocol::{control_event::Reconnect, refusal::Refusal},
+    shares::Resource,
+};
+
+/// An index shrinks only as events expire.
+const INDEX_RETRY: Duration = Duration::from_secs(10);
+const UPLOAD_RETRY: Duration = Duration::from_secs(1);
+
+pub struct Outlet {
+    pub nats: Nats,
+    pub(super) footprint: Arc<Footprint>,
+    pub(super) look: Arc<Notify>,
+}
+
+impl Outlet {
+    /// Admits all of these events, each a topic and maybe a key, or none. Keep the charge until NATS has answered.
+    pub async fn admit<'a>(
+        &self,
+        subject_prefix: &str,
+        events: impl Iterator<Item = (&'a str, Option<&'a str>)> + Clone,
+    ) -> Result<Charge, Refusal> {
+        if self.footprint.is_full() {
+            Box::pin(self.refuse_growth(subject_prefix, events.clone().map(|(topic, _)| topic).collect())).await?;
+        }
+        let (count, longest, cost) = events.fold((0, 0, 0), |(count, longest, cost), (topic, key)| {
+            (count + 1, topic.len().max(longest), cost + key.map_or(0, keys::cost))
+        });
+        let charge = if cost == 0 { Charge::NONE } else { self.charge(cost)? };
+        self.note(count, longest, cost > 0);
+        Ok(charge)
+    }
+
+    /// For an upload's next event, whose topic has been admitted. It waits where a publish is refused.
+    pub async fn wait_to_admit(&self, topic: &str, key: &str) {
+        let Footprint { account, .. } = &*self.footprint;
+        while self.footprint.is_full() && self.footprint.grows_with_events() {
+            sleep(UPLOAD_RETRY).await;
+        }
+        self.note(1, topic.len(), true);
+        account.wait_for(Resource::NatsKeys, keys::cost(key)).await.keep_for(self.footprint.window());
+    }
+
+    fn note(&self, events: usize, longest_topic: usize, has_keys: bool) {
+        if self.footprint.note(events, longest_topic, has_keys) {
+            self.look.notify_one();
+        }
+    }
+
+    fn charge(&self, cost: usize) -> Result<Charge, Refusal> {
+        let (account, window) = (&self.footprint.account, self.footprint.window());
+        let held = account.take(Resource::NatsKeys, cost).map_err(|refusal| Refusal {
+            wait: account.shares.next_return(Resource::NatsKeys),
+            ..Reconnect::RateLimited.because(format_args!(
+                "not stored: {}. NATS holds each key for {window:?}: send fewer or shorter keys, or raise --nats-memory",
+                refusal.detail
+            ))
+        })?;
+        Ok(Charge::new(held, window))
+    }
+
+    async fn refuse_growth(&self, subject_prefix: &str, topics: BTreeSet<&str>) -> Result<(), Refusal> {
+        let cause = if self.footprint.grows_with_events() {
+            "The channel has too many events in memory".to_owned()
+        } else {
+            let Some(topic) = self.first_new(subject_prefix, topics).await? else { return Ok(()) };
+            format!("The channel has too many topics, and {} is a new one", quoted(topic))
+        };
+        self.footprint.account.check(Resource::NatsIndex, 0).map_err(|refusal| Refusal {
+            wait: INDEX_RETRY,
+            ..Reconnect::RateLimited.because(format_args!(
+                "not stored: {}. {cause}: lower its retention, or raise --nats-memory",
+                refusal.detail
+            ))
+        })
+    }
+
+    async fn first_new<'a>(&self, subject_prefix: &str, topics: BTreeSet<&'a str>) -> Result<Option<&'a str>, Refusal> {
+        for topic in topics {
+            let _turn = self.nats.reserve(Load::Upkeep).await;
+            let found = self.nats.subjects(&self.footprint.stream, &format!("{subject_prefix}.{topic}")).await;
+            if found.map_err(|error| Reconnect::Unavailable.because(format_args!("not stored: {error}")))?.is_empty() {
+                return Ok(Some(topic));
+            }
+        }
+        Ok(None)
+    }
+}
