@@ -1,5 +1,8 @@
 //! What one namespace, or a stranger, can and can't do to the others.
 
+mod memory;
 mod nats_connections;
 mod nats_memory;
 mod pools;
+mod rates;
+mod time;

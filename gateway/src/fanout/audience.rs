@@ -40,6 +40,8 @@ const HURRIED_FAREWELL_MS: u64 = 250;
 pub const WRITE: usize = 16;
 /// What each kind of work may take of a turn, before the worker's other tasks get theirs.
 pub const TURN: usize = 16 * WRITE;
+/// A reader that takes all that it is given is left after this much work, with more still to write.
+pub const LONGEST_VISIT: usize = 2 * TURN;
 
 pub struct Audience {
     pub state: Arc<GatewayState>,

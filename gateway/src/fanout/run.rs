@@ -1,7 +1,7 @@
 //! Live events for a subscriber that follows one run. Its group's log has all of the topic's runs, with their markers.
 
 use super::{
-    audience::{Audience, WRITE},
+    audience::{Audience, LONGEST_VISIT, WRITE},
     progress::{ONE_WRITE, chunk_of},
     subscriber::Phase,
 };
@@ -14,6 +14,10 @@ impl Audience {
         let group = self.groups.get(subscriber.membership);
         while !subscriber.link.is_blocked() {
             subscriber.cursor.outcome().map_or(Ok(()), |outcome| Err(Ending::Run(outcome)))?;
+            if self.work >= LONGEST_VISIT {
+                self.enlist(key);
+                break;
+            }
             if !self.progress.is_in_step(subscriber, group) {
                 subscriber.phase = Phase::Behind;
                 self.line.join(key, &subscriber.cursor);

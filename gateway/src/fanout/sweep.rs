@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::{
-    audience::{Audience, TURN, WRITE},
+    audience::{Audience, LONGEST_VISIT, TURN, WRITE},
     groups::Visit,
     subscriber::Phase,
 };
@@ -15,8 +15,6 @@ use crate::{
 
 /// What routing may take of a turn, in matches of a short topic against a pattern. One event may take as much again.
 const MATCHES: usize = 4096;
-/// A reader that takes all that it is given is left after this much work, with more still to write.
-const LONGEST_VISIT: usize = 2 * TURN;
 /// An audience's events in delivery are counted in steps of this, so that one that keeps up takes no lock.
 const WEIGHT_STEP: usize = 64 * 1024;
 
