@@ -85,6 +85,8 @@ pub struct Feed {
     last_state: Mutex<Arc<StreamState>>,
     /// When the pump's consumer last sent anything, on the steady clock.
     heard: AtomicU64,
+    /// The consumer has messages for the pump, which may be waiting for its share of something.
+    is_delivering: Arc<AtomicBool>,
     /// For some seconds nothing has shown that the feed is current.
     is_in_doubt: AtomicBool,
     starvation: watch::Sender<Option<Starvation>>,
@@ -185,6 +187,7 @@ impl Feed {
             stream_state: SharedRequest::default(),
             last_state: Mutex::default(),
             heard: AtomicU64::new(0),
+            is_delivering: Arc::default(),
             is_in_doubt: AtomicBool::new(false),
             starvation: watch::Sender::new(None),
             lanes: Lanes::of_channel(),

@@ -3,7 +3,14 @@
 //! The client library's ordered consumers recover by themselves and can skip messages in silence
 //! when a stream is recreated. Here any doubt is an error, so the caller judges its position afresh.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use async_nats::{Message, StatusCode, Subscriber};
 use futures_util::{FutureExt, StreamExt};
@@ -71,6 +78,7 @@ pub struct Reader {
     /// The size that the next standing pull should have.
     appetite: usize,
     pull: Option<Pull>,
+    is_delivering: Arc<AtomicBool>,
 }
 
 /// The outstanding pull.
@@ -131,6 +139,7 @@ impl Reader {
             backlog: Backlog::None,
             appetite: Haul::default().appetite(PULL_EXPIRY),
             pull: None,
+            is_delivering: Arc::default(),
         };
         let call = format!("CONSUMER.CREATE.{}", reader.consumer);
         let created: Created = loop {
@@ -159,6 +168,14 @@ impl Reader {
     /// that lags, so only the leader can say that nothing is left.
     pub fn pending(&self) -> u64 {
         self.pending
+    }
+
+    /// Keeps `flag` set while the consumer's last word was a message, or that it has one. What is missing then is
+    /// only waiting for its turn.
+    pub fn telling(mut self, flag: Arc<AtomicBool>) -> Self {
+        flag.store(self.pending > 0, Relaxed);
+        self.is_delivering = flag;
+        self
     }
 
     /// Safe to cancel.
@@ -228,8 +245,26 @@ impl Reader {
         }
     }
 
+    /// As [`plan`](Self::plan). A consumer that went without pulls meanwhile would be deleted as abandoned.
+    async fn wait_for_turn(&self) -> (usize, usize, bool, Permit) {
+        let mut plan = pin!(self.plan());
+        loop {
+            match timeout(ABANDONED / 3, &mut plan).await {
+                Ok(plan) => return plan,
+                Err(_) if self.limits_bytes && self.connection.is_connected() => {
+                    // No message fits this pull, and nobody listens for its answer.
+                    let request = json!({ "batch": 1, "max_bytes": 1, "expires": nanos(HEARTBEAT) }).to_string();
+                    let subject = self.nats.api_subject(&format!("CONSUMER.MSG.NEXT.{}", self.consumer));
+                    let reply = format!("{}.alive", self.inbox);
+                    drop(self.connection.client.publish_with_reply(subject, reply, request.into()).await);
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
     async fn send_pull(&mut self) -> Result<(), Error> {
-        let (messages, bytes, is_standing, permit) = self.plan().await;
+        let (messages, bytes, is_standing, permit) = self.wait_for_turn().await;
         // The client would send it after a reconnect.
         if self.changes.has_changed().unwrap_or(true) {
             return Err(Error::ConnectionLost);
@@ -257,6 +292,7 @@ impl Reader {
             return Err(interrupted("lost a message on the way"));
         }
         self.delivered = delivered;
+        self.is_delivering.store(true, Relaxed);
         self.set_pending(pending);
         if let Some(pull) = &mut self.pull {
             pull.messages_left -= 1;
@@ -278,6 +314,7 @@ impl Reader {
                     return Err(interrupted("lost a message on the way"));
                 }
                 self.set_pending(0);
+                self.is_delivering.store(false, Relaxed);
                 return Ok(Some(Item::Idle(number("Nats-Last-Stream").unwrap_or(0))));
             }
             // This follows a pull's last message, which has already been counted.
@@ -287,6 +324,7 @@ impl Reader {
                 self.end_pull();
             }
             _ if description == "Message Size Exceeds MaxBytes" => {
+                self.is_delivering.store(true, Relaxed);
                 if let Some(unused) = self.pull.as_ref().filter(|pull| pull.haul.bytes == 0) {
                     self.backlog = if unused.bytes < FULL { Backlog::Some } else { Backlog::Oversized };
                 }

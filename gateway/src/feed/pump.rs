@@ -140,7 +140,7 @@ impl Pump<'_> {
                 if reader.pending() == 0 {
                     self.caught_up = Instant::now();
                 }
-                return Ok((reader, stream));
+                return Ok((reader.telling(self.feed.is_delivering.clone()), stream));
             }
             self.feed.wake();
         }

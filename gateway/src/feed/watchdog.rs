@@ -88,6 +88,10 @@ impl Watchdog<'_> {
             self.current = self.current.max(self.asked - Duration::from_micros(stream.majority_age));
             return Ok(());
         }
+        if feed.is_delivering.load(Ordering::Relaxed) {
+            // A restart would only cost the pump its place in the queue.
+            return Err(Error::Interrupted("the channel's events are waiting behind other channels'".to_owned()));
+        }
         if was_owed && feed.head() == self.head {
             feed.restart.notify_waiters();
         }

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use crate::rig::{
-    ANONYMOUS, Gateway, NatsServer, Site, eventually,
+    ANONYMOUS, EventStream, Gateway, NatsServer, Site, eventually,
     site::PATH,
     tenants::{NEIGHBOUR, channel},
 };
@@ -46,10 +46,23 @@ async fn a_gateway_that_pauses_with_many_busy_channels_is_no_slow_consumer() {
     }
     site.dev.process.signal(Signal::CONT);
 
-    for last in join_all(streams.iter_mut().map(|stream| stream.next())).await {
-        assert_eq!(last.data, "done");
-    }
+    // On a slow machine the last channels wait so long that their subscribers are told to reconnect.
+    let receive = async |(name, mut stream): (&String, EventStream)| {
+        let path = format!("/channels/shop/{name}?topic=last");
+        eventually("the last event arrives", async || {
+            let event = stream.next().await;
+            if event.name == "reconnect" {
+                let id = stream.last_id.clone();
+                stream = site.dev.resume(&path, &id).await;
+                stream.last_id = id;
+            }
+            event.data == "done"
+        })
+        .await;
+    };
+    join_all(names.iter().zip(streams).map(receive)).await;
     assert!(!site.nats.process.log().contains("Slow Consumer"));
+    assert!(!site.dev.process.log().contains("no longer follows"), "a feed lost its place in the queue");
     assert!(site.dev.share("waits_total", "shop", "nats-pulls").await > 0.0);
 }
 
