@@ -12,6 +12,7 @@ mod domain;
 mod election;
 mod majority;
 mod message;
+mod probe;
 mod pull;
 mod reader;
 mod repeat;
@@ -167,6 +168,10 @@ impl Nats {
         request: Request,
         deadline: Instant,
     ) -> Result<T, Error> {
+        parse_answer(&self.exchange(subject, request, deadline).await?)
+    }
+
+    async fn exchange(&self, subject: String, request: Request, deadline: Instant) -> Result<Bytes, Error> {
         // The client would queue the request and send it after a reconnect, long after we reported failure.
         let connection = self.connection();
         if !connection.is_connected() {
@@ -184,7 +189,7 @@ impl Nats {
             RequestErrorKind::MaxPayloadExceeded => Error::TooLarge,
             _ => Error::Interrupted(error.to_string()),
         })?;
-        parse_answer(&answer.payload)
+        Ok(answer.payload)
     }
 }
 

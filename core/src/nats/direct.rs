@@ -19,6 +19,8 @@ pub struct DirectRead {
     pub messages: Vec<Stored>,
     /// How many more the answering replica had, if it is known to be one of the stream's own.
     pub left: Option<u64>,
+    /// Whoever answered has no message that matches.
+    pub found_none: bool,
 }
 
 /// The server's own come last, after any of the same name that the publisher set.
@@ -58,6 +60,7 @@ impl Nats {
                 match answer.status {
                     Some(StatusCode::NO_RESPONDERS) => return Err(Error::NoAnswer),
                     Some(_) if follows && last.is_some() => read.left = number(&answer, "Nats-Num-Pending"),
+                    Some(StatusCode::NOT_FOUND) => read.found_none = true,
                     None if follows && let Some(message) = stored(answer, stream) => {
                         read.messages.push(message);
                         continue;

@@ -1,4 +1,6 @@
 //! Single messages of a JetStream stream, fetched from its leader.
+//!
+//! Where a message may be large, ask [`Nats::may_ask_for`] first.
 
 use async_nats::{HeaderMap, HeaderName, HeaderValue, Subject};
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -7,7 +9,7 @@ use serde::{Deserialize, Deserializer, de::Error as _};
 use serde_json::{Value, json};
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
-use super::{Error, Nats, stream::micros};
+use super::{Error, Nats, Start, stream::micros};
 
 const NO_MESSAGE_FOUND: u32 = 10037;
 
@@ -30,6 +32,20 @@ impl Stored {
         let mut headers = self.headers.as_ref()?.iter();
         let (_, values) = headers.find(|(key, _)| AsRef::<str>::as_ref(key).eq_ignore_ascii_case(name))?;
         values.first().map(HeaderValue::as_str)
+    }
+
+    /// About the bytes of its headers and its payload, also if it came without the payload. It is never too low by
+    /// more than the spaces around its headers' values.
+    pub fn size(&self) -> u64 {
+        let Some(headers) = self.headers.as_ref().filter(|headers| !headers.is_empty()) else {
+            return self.payload.len() as u64;
+        };
+        // The server's own comes last.
+        let left_out = headers.get_all("Nats-Msg-Size").last().and_then(|size| size.as_str().parse::<u32>().ok());
+        let line = |name: &HeaderName, value: &HeaderValue| AsRef::<str>::as_ref(name).len() + value.as_str().len() + 4;
+        let lines = headers.iter().flat_map(|(name, values)| values.iter().map(move |value| line(name, value)));
+        let left_out = left_out.filter(|_| self.payload.is_empty()).unwrap_or(0);
+        ("NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + self.payload.len()) as u64 + u64::from(left_out)
     }
 }
 
@@ -70,11 +86,14 @@ impl Nats {
 
     /// The first message that was stored later than `time`, in microseconds.
     pub async fn message_since(&self, stream: &str, time: u64) -> Result<Option<Stored>, Error> {
-        // The server counts nanoseconds in 63 bits.
-        let nanos = i64::try_from((i128::from(time) + 1) * 1000).ok();
-        let start = nanos.and_then(|nanos| OffsetDateTime::from_unix_timestamp_nanos(nanos.into()).ok());
-        let Some(start) = start.and_then(|start| start.format(&Rfc3339).ok()) else { return Ok(None) };
+        let Some(start) = just_after(time) else { return Ok(None) };
         self.message(stream, json!({ "start_time": start, "next_by_subj": ">" })).await
+    }
+
+    /// As [`message_since`](Self::message_since), by a [probe](Self::probe), and without the payload.
+    pub async fn probe_since(&self, stream: &str, time: u64, through: u64) -> Result<Option<Stored>, Error> {
+        let Some(start) = just_after(time) else { return Ok(None) };
+        self.probe(stream, Start::Since(&start), through).await
     }
 
     pub async fn last_message(&self, stream: &str, subject: &str) -> Result<Option<Stored>, Error> {
@@ -82,7 +101,7 @@ impl Nats {
     }
 
     async fn message(&self, stream: &str, query: Value) -> Result<Option<Stored>, Error> {
-        match self.api::<Found>(&format!("STREAM.MSG.GET.{stream}"), query).await {
+        match self.api_at_length::<Found>(&format!("STREAM.MSG.GET.{stream}"), query).await {
             Ok(Found { message }) => {
                 let (headers, regular) = parse_headers(&message.hdrs);
                 let odd_subject =
@@ -100,6 +119,12 @@ impl Nats {
             Err(error) => Err(error),
         }
     }
+}
+
+/// `None` past the server's last time: it counts nanoseconds in 63 bits.
+fn just_after(micros: u64) -> Option<String> {
+    let nanos = i64::try_from((i128::from(micros) + 1) * 1000).ok()?;
+    OffsetDateTime::from_unix_timestamp_nanos(nanos.into()).ok()?.format(&Rfc3339).ok()
 }
 
 /// Keeps the lines that make sense, and tells whether all did.

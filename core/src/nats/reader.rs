@@ -28,6 +28,8 @@ use super::{
 };
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
+/// For a reader that waits to be told that nothing is left.
+const PROMPT_HEARTBEAT: Duration = Duration::from_millis(5);
 const SILENCE: Duration = Duration::from_millis(2200);
 const PULL_EXPIRY: Duration = Duration::from_secs(30);
 /// How long a fetch waits if the messages that it came for are gone. NATS wants room for two heartbeats.
@@ -51,6 +53,12 @@ pub enum Start<'a> {
     Matching(u64, &'a str),
     /// The last message of each subject that matches, without its payload.
     LastOfEach(&'a str),
+    /// As `Matching`, without payloads.
+    Headers(u64, &'a str),
+    /// From the last message that matches, without payloads.
+    Last(&'a str),
+    /// From the first message that was stored at this time, in RFC 3339, without payloads.
+    Since(&'a str),
 }
 
 pub enum Item {
@@ -72,6 +80,7 @@ pub struct Reader {
     pending: u64,
     /// The most messages in a pull.
     batch: usize,
+    heartbeat: Duration,
     /// The server skips a subject's last message if that is the one to overflow a pull's bytes.
     limits_bytes: bool,
     backlog: Backlog,
@@ -116,6 +125,16 @@ impl Reader {
             Start::LastOfEach(filter) => {
                 json!({ "deliver_policy": "last_per_subject", "filter_subject": filter, "headers_only": true })
             }
+            Start::Headers(sequence, filter) => json!({
+                "deliver_policy": "by_start_sequence",
+                "opt_start_seq": sequence + 1,
+                "filter_subject": filter,
+                "headers_only": true,
+            }),
+            Start::Last(filter) => json!({ "deliver_policy": "last", "filter_subject": filter, "headers_only": true }),
+            Start::Since(time) => {
+                json!({ "deliver_policy": "by_start_time", "opt_start_time": time, "headers_only": true })
+            }
         };
         config["name"] = json!(name);
         config["ack_policy"] = json!("none");
@@ -135,6 +154,7 @@ impl Reader {
             delivered: 0,
             pending: 0,
             batch: if limits_bytes { PULL_MESSAGES } else { PULL_HEADERS },
+            heartbeat: HEARTBEAT,
             limits_bytes,
             backlog: Backlog::None,
             appetite: Haul::default().appetite(PULL_EXPIRY),
@@ -162,6 +182,18 @@ impl Reader {
         reader.set_pending(created.num_pending);
         reader.batch = reader.batch.min(created.config.max_batch.filter(|most| *most > 0).unwrap_or(usize::MAX));
         Ok(reader)
+    }
+
+    /// Pulls one message at a time.
+    pub fn singly(mut self) -> Self {
+        self.batch = 1;
+        self
+    }
+
+    /// Is told within milliseconds when it is [idle](Item::Idle). This is for a reader that then ends.
+    pub fn promptly(mut self) -> Self {
+        self.heartbeat = PROMPT_HEARTBEAT;
+        self
     }
 
     /// How many messages were waiting when the last one was sent. The consumer may sit on a replica
@@ -274,7 +306,7 @@ impl Reader {
             "max_bytes": if bytes == usize::MAX { 0 } else { bytes },
             "no_wait": !is_standing,
             "expires": nanos(if is_standing { PULL_EXPIRY } else { FETCH_EXPIRY }),
-            "idle_heartbeat": nanos(HEARTBEAT),
+            "idle_heartbeat": nanos(self.heartbeat),
         });
         let subject = self.nats.api_subject(&format!("CONSUMER.MSG.NEXT.{}", self.consumer));
         let sent = self.connection.client.publish_with_reply(subject, self.inbox.clone(), request.to_string().into());

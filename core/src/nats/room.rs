@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use super::{Ack, Error, Nats, Outgoing, STORE_TIMEOUT};
+use super::{Ack, Error, Nats, Outgoing, STORE_TIMEOUT, Start};
 use crate::headroom::{Amount, Held, Space, stored_size};
 
 const CREDIT_LASTS: Duration = Duration::from_secs(1);
@@ -211,6 +211,14 @@ impl Room {
 
     /// Zero if the topic has lost its events meanwhile.
     async fn oldest_size(&self, nats: &Nats, subject: &str) -> Result<u64, Error> {
+        if nats.has_domain()
+            && let stream = nats.stream_state(&self.stream).await?
+            && !nats.may_ask_for(stream.largest)
+        {
+            let oldest = nats.probe(&self.stream, Start::Matching(0, subject), stream.last_sequence).await?;
+            let data = |message: &super::Stored| message.payload.len();
+            return Ok(oldest.map_or(0, |it| stored_size(subject.len(), it.size() as usize - data(&it), data(&it))));
+        }
         let query = json!({ "seq": 1, "next_by_subj": subject });
         let found = match nats.api::<serde_json::Value>(&format!("STREAM.MSG.GET.{}", self.stream), query).await {
             Err(Error::Refused { code: NO_MESSAGE, .. }) => return Ok(0),

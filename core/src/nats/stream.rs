@@ -2,16 +2,24 @@
 
 use std::collections::HashMap;
 
-use serde::{Deserialize, Deserializer, de::Error as _};
+use async_nats::Request;
+use bytes::Bytes;
+use serde::{
+    Deserialize, Deserializer,
+    de::{DeserializeOwned, Error as _},
+};
 use serde_json::{Value, json};
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
+use tokio::time::Instant;
 
-use super::{Error, Nats};
+use super::{API_TIMEOUT, Error, Nats, parse_answer};
 
 /// Followers answer their leader every second. One that is cut off from them leads on for ten more.
 const CUT_OFF: u64 = 3_000_000;
 /// What the store adds to a message at most, with its subject.
 const RECORD_OVERHEAD: u64 = 4096 + 64;
+/// A longer answer is parsed on another thread.
+const LONG_ANSWER: usize = 64 * 1024;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct StreamState {
@@ -23,6 +31,8 @@ pub struct StreamState {
     pub messages: u64,
     pub bytes: u64,
     pub subjects: u64,
+    /// No message of the stream is larger, with its headers.
+    pub largest: u64,
     pub first_sequence: u64,
     pub last_sequence: u64,
     pub last_time: u64,
@@ -42,6 +52,9 @@ pub struct StreamState {
 }
 
 impl StreamState {
+    /// In the metadata of a stream whose `max_msg_size` has been lowered: the highest that it has had.
+    pub const ONCE_LARGEST: &str = "tidegate.dev/once-largest-message";
+
     /// How many sequences between the first and the last hold no message.
     pub fn holes(&self) -> u64 {
         match self.messages {
@@ -134,6 +147,12 @@ struct Follower {
 }
 
 impl Config {
+    fn largest(&self, max_payload: u64) -> u64 {
+        let once = self.metadata.get(StreamState::ONCE_LARGEST).and_then(|size| size.parse::<u32>().ok());
+        let now = u64::try_from(self.max_msg_size).ok().filter(|limit| *limit > 0).unwrap_or(max_payload);
+        now.max(once.map_or(0, u64::from)).min(max_payload)
+    }
+
     fn evicts_from(&self, max_payload: u64) -> Option<u64> {
         // A rollup may replace the whole stream. A key-value bucket's replace one key.
         if self.allow_rollup_hdrs && !self.name.starts_with("KV_") {
@@ -179,6 +198,7 @@ impl Nats {
     }
 
     /// The sequences between the first and the last that hold no message, in order, and the state that they are of.
+    /// The answer may be of any length, so this is not for a [leaf node](Self::has_domain).
     pub async fn holes(&self, stream: &str) -> Result<(Vec<u64>, StreamState), Error> {
         let mut info = self.info(stream, json!({ "deleted_details": true })).await?;
         let mut holes = std::mem::take(&mut info.state.deleted);
@@ -186,21 +206,34 @@ impl Nats {
         Ok((holes, self.state_of(info)))
     }
 
-    /// The subjects that hold a message and match `filter`. The server lists 100,000 at a time.
+    /// The subjects that hold a message and match `filter`, which must be known to be few: the server collects them
+    /// all while other requests wait, and its answer may be too long for a [leaf node](Self::has_domain).
     pub async fn subjects(&self, stream: &str, filter: &str) -> Result<Vec<String>, Error> {
-        let mut subjects = Vec::new();
-        loop {
-            let info = self.info(stream, json!({ "subjects_filter": filter, "offset": subjects.len() })).await?;
-            let is_empty = info.state.subjects.is_empty();
-            subjects.extend(info.state.subjects.into_keys());
-            if is_empty || subjects.len() >= info.total {
-                return Ok(subjects);
-            }
+        let info = self.info(stream, json!({ "subjects_filter": filter })).await?;
+        if info.state.subjects.len() < info.total {
+            return Err(Error::Interrupted("the stream has more subjects than one answer lists".to_owned()));
         }
+        Ok(info.state.subjects.into_keys().collect())
+    }
+
+    /// As [`api`](Self::api), for an answer that may be long.
+    pub(super) async fn api_at_length<T>(&self, call: &str, body: Value) -> Result<T, Error>
+    where
+        T: DeserializeOwned + Send + 'static,
+    {
+        let request = Request::new().payload(if body.is_null() { Bytes::new() } else { body.to_string().into() });
+        let answer = match self.exchange(self.api_subject(call), request, Instant::now() + API_TIMEOUT).await {
+            Ok(json) if json.len() > LONG_ANSWER => {
+                let parsed = tokio::task::spawn_blocking(move || parse_answer(&json)).await;
+                parsed.unwrap_or_else(|error| Err(Error::Interrupted(error.to_string())))
+            }
+            json => json.and_then(|json| parse_answer(&json)),
+        };
+        answer.inspect_err(|error| self.suspect(error))
     }
 
     async fn info(&self, stream: &str, query: Value) -> Result<Info, Error> {
-        let info: Info = self.api(&format!("STREAM.INFO.{stream}"), query).await?;
+        let info: Info = self.api_at_length(&format!("STREAM.INFO.{stream}"), query).await?;
         // During an election a replica answers, and it may lag. So may a leader that the others have replaced.
         let leaderless = info.cluster.leader.is_empty() || info.cluster.majority_age() > CUT_OFF;
         if leaderless && info.config.num_replicas > 1 { Err(Error::NoAnswer) } else { Ok(info) }
@@ -215,6 +248,7 @@ impl Nats {
             messages: state.messages,
             bytes: state.bytes,
             subjects: state.num_subjects,
+            largest: config.largest(self.client().max_payload() as u64),
             first_sequence: state.first_seq,
             last_sequence: state.last_seq,
             last_time: state.last_ts,

@@ -7,7 +7,7 @@ use tidegate_core::{
     channel::{ChannelConfig, HEADER_ALLOWANCE},
     headroom,
     names::{ChannelId, MARKERS, OWNER},
-    nats::Error,
+    nats::{Error, StreamState},
     units,
 };
 use tidegate_crds::{Count, Retention, Storage};
@@ -158,6 +158,13 @@ impl Plan {
                 updated[field] = wanted.clone();
             }
         }
+        // Gateways must know that the stream may still hold larger messages.
+        let size = |size: &Value| size.as_u64().filter(|size| *size > 0).unwrap_or(u32::MAX.into());
+        if size(&found["max_msg_size"]) > size(&updated["max_msg_size"]) {
+            let once = &mut updated["metadata"][StreamState::ONCE_LARGEST];
+            let before = once.as_str().and_then(|size| size.parse().ok()).unwrap_or(0);
+            *once = json!(size(&found["max_msg_size"]).max(before).to_string());
+        }
         (updated != *found).then_some(updated)
     }
 
@@ -237,6 +244,18 @@ mod tests {
         let mut edited = tuned.clone();
         edited["max_msgs"] = json!(5);
         assert_eq!(plan.update(&edited), Some(tuned));
+    }
+
+    #[test]
+    fn a_stream_remembers_the_largest_messages_that_it_has_taken() {
+        let plan = plan(json!({}));
+        let mut stream = plan.fresh();
+        for (limit, once) in [(1000, Value::Null), (900_000, json!("900000")), (800_000, json!("900000"))] {
+            stream["max_msg_size"] = json!(limit);
+            stream = plan.update(&stream).unwrap();
+            assert_eq!(stream["metadata"][StreamState::ONCE_LARGEST], once);
+        }
+        assert_eq!(plan.update(&stream), None);
     }
 
     #[test]
