@@ -5,9 +5,11 @@ mod history;
 mod in_use;
 mod index;
 mod lanes;
+mod large;
 mod memory;
 mod page;
 mod pump;
+mod requests;
 mod ring;
 mod runs;
 mod shared_request;
@@ -38,7 +40,9 @@ use tokio::{
 
 use self::{
     history::{History, Want},
-    lanes::{Lane, Lanes},
+    lanes::Lane,
+    large::Large,
+    requests::Requests,
     ring::Ring,
     runs::Runs,
     shared_request::SharedRequest,
@@ -90,7 +94,8 @@ pub struct Feed {
     /// For some seconds nothing has shown that the feed is current.
     is_in_doubt: AtomicBool,
     starvation: watch::Sender<Option<Starvation>>,
-    lanes: Lanes,
+    large: Arc<Large>,
+    requests: Requests,
     history: History,
     snapshots: Snapshots,
     runs: Runs,
@@ -158,6 +163,7 @@ impl Slot {
                 () = pump::run(&feed) => {}
                 () = watchdog::run(&feed) => {}
                 () = runs::reap(&feed) => {}
+                () = snapshot::serve(&feed) => {}
                 () = abandoned => {}
             }
         };
@@ -173,13 +179,16 @@ impl Feed {
         account: &Arc<Account>,
         memory: &Arc<Memory>,
     ) -> Self {
+        let ring = memory.new_ring(account);
+        let large = ring.read().large.clone();
         Self {
             nats: nats.clone(),
             stream: config.stream.clone(),
             subject_prefix: config.subject_prefix.clone(),
             metrics: metrics.clone(),
             account: account.clone(),
-            ring: memory.new_ring(account),
+            ring,
+            large,
             memory: memory.clone(),
             advanced: watch::Sender::new(()),
             session: watch::Sender::new(Err(Error::TimedOut)),
@@ -190,7 +199,7 @@ impl Feed {
             is_delivering: Arc::default(),
             is_in_doubt: AtomicBool::new(false),
             starvation: watch::Sender::new(None),
-            lanes: Lanes::of_channel(),
+            requests: Requests::default(),
             history: History::default(),
             snapshots: Snapshots::default(),
             runs: Runs::default(),
@@ -243,7 +252,7 @@ impl Feed {
             self.current_session(deadline).await?;
             self.end_of_starvation(deadline).await?;
             let (epoch, asked) = (self.head().0, Instant::now());
-            let request = self.stream_state.since(asked, async || self.checked_state().await);
+            let request = self.stream_state.since(asked, async || self.call(self.checked_state()).await);
             match tokio::time::timeout_at(deadline + RECOVERY, request).await.map_err(|_| Error::TimedOut)? {
                 Ok(stream) if self.ring.write().vouch(epoch, Position::end_of(&stream)) => {
                     return Ok(View { epoch, stream, asked });
@@ -328,9 +337,9 @@ impl Feed {
         if position.time == 0 || !(stream.first_sequence.max(1)..=stream.last_sequence).contains(&position.sequence) {
             return Ok(None);
         }
-        let message = match self.nats.message_at(&self.stream, position.sequence).await? {
+        let message = match self.message_at(stream, position.sequence, None).await? {
             Some(message) => Some(message),
-            None => self.nats.message_since(&self.stream, position.time).await?,
+            None => self.message_since(stream, position.time).await?,
         };
         Ok(message.filter(|message| message.sequence <= position.sequence).map(|message| message.time))
     }
@@ -355,15 +364,25 @@ impl Feed {
     }
 
     fn event(&self, message: &Stored) -> Option<Event> {
+        self.note(message);
+        event_of(message, &self.subject_prefix)
+    }
+
+    /// Learns from a message how the stream can be read.
+    fn note(&self, message: &Stored) {
         if message.breaks_consumers {
             self.last_irregular.fetch_max(message.sequence, Ordering::Relaxed);
         }
-        // The server leaves a marker where age has taken a subject's last message. Nobody published it.
-        Event::from_stored(message, &self.subject_prefix).filter(|_| message.header("Nats-Marker-Reason").is_none())
+        self.requests.note(message);
     }
 
     /// Whether a consumer that starts past `after` is known to meet a message that breaks it.
     fn is_irregular_past(&self, after: u64) -> bool {
         after < self.last_irregular.load(Ordering::Relaxed)
     }
+}
+
+fn event_of(message: &Stored, subject_prefix: &str) -> Option<Event> {
+    // The server leaves a marker where age has taken a subject's last message. Nobody published it.
+    Event::from_stored(message, subject_prefix).filter(|_| message.header("Nats-Marker-Reason").is_none())
 }

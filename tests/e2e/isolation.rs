@@ -5,4 +5,5 @@ mod nats_connections;
 mod nats_memory;
 mod pools;
 mod rates;
+mod reads;
 mod time;

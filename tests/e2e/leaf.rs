@@ -82,3 +82,74 @@ async fn an_old_hub_behind_a_new_leaf_node_is_named() {
     Gateway::spawn(command).process.wait_for_log("its servers are too old").await;
     assert_eq!(hub.api("STREAM.NAMES", Value::Null).await["total"], 0);
 }
+
+fn expect_an_unbroken_link(site: &Site) {
+    let log = site.nats.process.log();
+    assert!(!log.contains("Leafnode connection closed"), "{log}");
+}
+
+#[tokio::test]
+async fn a_snapshot_whose_subjects_fit_no_message_is_served_through_a_leaf_node() {
+    let (_hub, leaf) = network(&program(), None).await;
+    let site = Site::with(leaf, ANONYMOUS, &[DOMAIN]).await;
+    site.fill_topics(0..5000, |number| format!("u.{}.{number:0240}", number / 10)).await;
+    let gateway = site.gateway(&[DOMAIN]).await;
+    for (topic, expected) in [("u.>", 0..5000), ("u.7.*", 70..80), ("none.>", 0..0)] {
+        let snapshot = gateway.subscribe(&format!("{PATH}?from=snapshot&topic={topic}")).await.replayed().await;
+        assert_eq!(snapshot, numbers(expected));
+    }
+    expect_an_unbroken_link(&site);
+}
+
+#[tokio::test]
+async fn the_largest_events_are_read_in_every_way_through_a_leaf_node_also_once_the_limit_is_lower() {
+    let (hub, leaf) = network(&program(), None).await;
+    let spec = |limit| format!("{ANONYMOUS}\nruns: {{}}\nlimits: {limit}");
+    let site = Site::with(leaf, &spec("{maxEventSize: 1Mi}"), &[DOMAIN]).await;
+    // With a direct read's headers, or in base64, it is over `max_payload`.
+    let large = "x".repeat((1 << 20) - 64);
+    site.fill("small", 1..=2).await;
+    let second = site.dev.poll(&format!("{PATH}/events")).await["lastEventId"].as_str().unwrap().to_owned();
+    site.dev.publish(&format!("{PATH}?topic=big.one"), &large).await;
+    site.fill("small", 4..=600).await;
+    for limit in ["{maxEventSize: 1000Ki}", "{maxEventSize: 1Ki}"] {
+        site.edit(&spec(limit)).await;
+        let gateway = site.gateway(&[DOMAIN]).await;
+        for query in
+            ["snapshot&topic=big.one", "snapshot&topic=big.*", "earliest&topic=big.one", "earliest&topic=big.*"]
+        {
+            let replayed = gateway.subscribe(&format!("{PATH}?from={query}")).await.replayed().await;
+            assert!(replayed == [large.as_str()], "{query}");
+        }
+        assert!(gateway.subscribe(&format!("{PATH}?from=snapshot")).await.replayed().await == [large.as_str(), "600"]);
+        assert!(
+            gateway.resume(&format!("{PATH}?topic=big.one"), &second).await.replayed().await == [large.as_str()]
+        );
+        gateway.live(&format!("{PATH}?topic=big.one&run=next")).await;
+        // With the id's own event gone, the next one is looked at.
+        hub.try_api(&format!("STREAM.MSG.DELETE.{STREAM}"), json!({"seq": 2})).await;
+    }
+    expect_an_unbroken_link(&site);
+}
+
+#[tokio::test]
+async fn holes_whose_list_fits_no_message_are_a_gap_through_a_leaf_node() {
+    let (hub, leaf) = network(&program(), None).await;
+    let mut site = Site::with(leaf, ANONYMOUS, &[DOMAIN]).await;
+    // Long sequences make a long list of few holes.
+    let mut config = hub.api(&format!("STREAM.INFO.{STREAM}"), Value::Null).await["config"].take();
+    let first = 10_u64.pow(15);
+    site.dev.process.kill();
+    config["first_seq"] = json!(first);
+    hub.api(&format!("STREAM.DELETE.{STREAM}"), Value::Null).await;
+    hub.api(&format!("STREAM.CREATE.{STREAM}"), config).await;
+    site.dev = site.gateway(&[DOMAIN]).await;
+    site.fill_topics(0..=64_000, |number| if number % 64_000 == 0 { "kept" } else { "purged" }.to_owned()).await;
+    hub.api(&format!("STREAM.PURGE.{STREAM}"), json!({"filter": "sse.shop.orders.purged"})).await;
+
+    let gateway = site.gateway(&[DOMAIN]).await;
+    let replayed = gateway.subscribe(&format!("{PATH}?from=earliest&topic=kept")).await.replayed().await;
+    assert_eq!(replayed, numbers([0, 64_000]));
+    gateway.resume(&format!("{PATH}?topic=kept"), &first.to_string()).await.expect_reason("gap", "expired").await;
+    expect_an_unbroken_link(&site);
+}

@@ -24,7 +24,7 @@ impl Subscriber {
             Phase::Leaving(_) => 0,
             _ if feed_is_starved || self.is_starved() => MOST_TICKS,
             Phase::Live => 0,
-            _ if self.link.is_blocked() => 0,
+            _ if self.link.is_blocked() || self.cursor.awaits_list() => 0,
             _ => before + 1,
         };
         before < MOST_TICKS && self.is_starved()

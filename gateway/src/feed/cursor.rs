@@ -3,7 +3,7 @@
 
 mod run;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tidegate_core::nats::Error;
 use tokio::{sync::Notify, time::Instant};
@@ -12,6 +12,7 @@ use super::{
     Feed, Page, View,
     history::{self, PAGE_MESSAGES, Want, cost},
     lanes::Lane,
+    snapshot::{List, Listing},
 };
 use crate::{
     protocol::{
@@ -29,6 +30,10 @@ const SHORT_STEPS: u8 = 4;
 const DENSE: u64 = 4;
 /// How many of the ring's pages a step may look through for its first event.
 const RING_PAGES_A_STEP: usize = 64;
+/// How long a snapshot's list is waited for at first, so that a failure can still be the answer to the request.
+const FIRST_LOOK: Duration = Duration::from_secs(3);
+/// How long each step waits for it after that.
+const LOOK: Duration = Duration::from_millis(50);
 
 /// The reader has been given every event that it wants up to `position`.
 #[derive(Clone)]
@@ -54,8 +59,16 @@ struct Replay {
     floating: bool,
     /// See [`View::freshness`].
     read_since: Option<Instant>,
-    /// Up to `end`, only these sequences are wanted.
-    snapshot: Option<Arc<[u64]>>,
+    snapshot: Option<Snapshot>,
+    /// `ready` waits for this sequence too. A topic that changed during a snapshot has its last event past the end.
+    changed_through: u64,
+}
+
+#[derive(Clone)]
+enum Snapshot {
+    Awaited(Listing),
+    /// Up to the replay's end, only these events are wanted.
+    Listed(Arc<List>),
 }
 
 /// How much one step may bring. It brings one event even if that is larger.
@@ -122,10 +135,46 @@ impl Cursor {
                 Self::replaying(first, view, Replay { takes_what_is_left: true, floating: true, ..replay })
             }
             Origin::Snapshot => {
-                let snapshot = Some(feed.last_of_each(&subscription.topics, view).await?);
-                Self::replaying(first, view, Replay { snapshot, ..replay })
+                let snapshot = Some(Snapshot::Awaited(feed.last_of_each(&subscription.topics, view)));
+                let mut cursor = Self::replaying(first, view, Replay { snapshot, ..replay });
+                Box::pin(cursor.take_list(feed, FIRST_LOOK)).await?;
+                cursor
             }
         })
+    }
+
+    /// Takes the snapshot's list, if that comes in time.
+    async fn take_list(&mut self, feed: &Feed, patience: Duration) -> Result<(), Error> {
+        let Some(listing) = self.listing() else { return Ok(()) };
+        if let (Some(list), Some(replay)) = (listing.outcome(patience).await.transpose()?, &mut self.replay) {
+            replay.changed_through = list.sequences.as_ref().and_then(|all| all.last().copied()).unwrap_or(0);
+            replay.snapshot = Some(Snapshot::Listed(list));
+            self.move_to(self.position);
+            self.await_changes(feed);
+        }
+        Ok(())
+    }
+
+    fn listing(&self) -> Option<&Listing> {
+        match self.replay.as_ref()?.snapshot.as_ref()? {
+            Snapshot::Awaited(listing) => Some(listing),
+            Snapshot::Listed(_) => None,
+        }
+    }
+
+    /// Whether it waits for a snapshot's list that is still being made. A listing that gets nowhere fails by itself.
+    pub fn awaits_list(&self) -> bool {
+        self.listing().is_some_and(Listing::is_under_way)
+    }
+
+    /// A wide snapshot takes long enough for events to be superseded before they are read. What replaced them then
+    /// comes before `ready`.
+    fn await_changes(&mut self, feed: &Feed) {
+        if self.list().is_some_and(|list| list.is_wide)
+            && let Some(replay) = &mut self.replay
+        {
+            replay.changed_through = replay.changed_through.max(feed.ring.read().furthest().sequence);
+        }
     }
 
     fn replaying(position: Position, view: &View, replay: Replay) -> Self {
@@ -146,15 +195,13 @@ impl Cursor {
 
     /// Whether its replay has gone on for long enough to let shorter ones go first.
     pub fn is_deep(&self) -> bool {
-        self.steps >= SHORT_STEPS
+        self.steps >= SHORT_STEPS || self.listing().is_some()
     }
 
     /// Ends the replay if it has nothing left, and tells whether it did: `ready` is then due.
     pub fn arrive(&mut self) -> bool {
-        let sequence = self.position.sequence;
-        // A topic that changed while the snapshot was listed has its last event past the end.
-        let last_listed = |replay: &Replay| replay.snapshot.as_ref().and_then(|list| list.last().copied()).unwrap_or(0);
-        self.replay.take_if(|replay| sequence >= replay.end.sequence.max(last_listed(replay))).is_some()
+        let (sequence, has_list) = (self.position.sequence, self.listing().is_none());
+        self.replay.take_if(|replay| has_list && sequence >= replay.end.sequence.max(replay.changed_through)).is_some()
     }
 
     /// Takes events from at most one page. After an error the cursor is where it was.
@@ -165,17 +212,22 @@ impl Cursor {
         if self.epoch != feed.head().0 {
             return self.start_afresh(feed, subscription, Gap::Reset).await;
         }
+        if self.listing().is_some() {
+            return Box::pin(self.take_list(feed, LOOK)).await.map(|()| Step::Events(Vec::new()));
+        }
         let Some(mut page) = self.next_page(feed, subscription).await? else { return Ok(Step::End) };
         if page.epoch != self.epoch {
             return Ok(Step::Events(Vec::new()));
         }
-        if self.listed().is_none() && self.has_lost_in(&page) {
+        if self.is_in_snapshot() {
+            self.await_changes(feed);
+        } else if self.has_lost_in(&page) {
             return self.start_afresh(feed, subscription, Gap::Expired).await;
         }
         let mut events = self.take(&page, subscription, room);
         for _ in 0..RING_PAGES_A_STEP {
             let goes_on =
-                events.is_empty() && self.outcome().is_none() && self.listed().is_none() && self.read_since().is_none();
+                events.is_empty() && self.outcome().is_none() && !self.is_in_snapshot() && self.read_since().is_none();
             let next = (goes_on && !is_time_to_yield()).then(|| feed.recent(self.position.sequence)).flatten();
             let Some(next) = next.filter(|next| next.epoch == self.epoch) else { break };
             page = next;
@@ -201,8 +253,8 @@ impl Cursor {
 
     async fn next_page(&self, feed: &Feed, subscription: &Subscription) -> Result<Option<Arc<Page>>, Error> {
         let (after, lane) = (self.position.sequence, if self.is_deep() { Lane::Deep } else { Lane::Short });
-        let Some(listed @ [next, ..]) = self.listed() else {
-            let of = Some(subscription).filter(|_| !self.is_dense);
+        let Some((list, listed @ [next, ..])) = self.list().zip(self.listed()) else {
+            let of = Some(subscription).filter(|_| !self.is_dense && !self.is_in_snapshot());
             return feed.page(after, Want { of, since: self.read_since(), lane }).await;
         };
         let near = listed.partition_point(|sequence| *sequence < next + PAGE_MESSAGES as u64) as u64;
@@ -211,7 +263,7 @@ impl Cursor {
             None if near * cost::REQUEST >= PAGE_MESSAGES as u64 => {
                 feed.page(next - 1, Want { of: None, since: None, lane }).await
             }
-            None => Box::pin(history::read_scattered(feed, after, listed, lane)).await.map(Some),
+            None => Box::pin(history::read_scattered(feed, after, (list, listed), lane)).await.map(Some),
         }
     }
 
@@ -224,8 +276,11 @@ impl Cursor {
         let (after, listed) = (self.position.sequence, self.listed());
         let (mut wanted, mut reach) = page.select(subscription, after);
         let is_dense = wanted.len() >= 64 && wanted.len() as u64 * DENSE > reach.sequence - after;
-        if let (Some(listed), Some(replay)) = (listed, &self.replay) {
-            wanted.retain(|event| listed.binary_search(&event.position.sequence).is_ok());
+        if let Some(replay) = self.replay.as_ref().filter(|_| self.is_in_snapshot()) {
+            wanted.retain(|event| match (listed, event.position.sequence) {
+                (Some(listed), sequence) => listed.binary_search(&sequence).is_ok(),
+                (None, sequence) => sequence <= replay.end.sequence,
+            });
             reach = if reach.sequence < replay.end.sequence { reach } else { replay.end };
         }
         let (events, is_through) = match self.follows_run() {
@@ -272,10 +327,21 @@ impl Cursor {
         }
     }
 
+    fn list(&self) -> Option<&List> {
+        match self.replay.as_ref()?.snapshot.as_ref()? {
+            Snapshot::Awaited(_) => None,
+            Snapshot::Listed(list) => Some(list),
+        }
+    }
+
+    fn is_in_snapshot(&self) -> bool {
+        self.list().is_some() && self.replay.as_ref().is_some_and(|replay| self.position.sequence < replay.end.sequence)
+    }
+
     /// The snapshot's sequences that are still to come, while there are any.
     fn listed(&self) -> Option<&[u64]> {
         let replay = self.replay.as_ref()?;
-        let list = replay.snapshot.as_ref()?;
+        let list = self.list()?.sequences.as_ref()?;
         let through = |sequence| list.partition_point(|listed| *listed <= sequence);
         list.get(through(self.position.sequence)..through(replay.end.sequence)).filter(|rest| !rest.is_empty())
     }
@@ -284,7 +350,7 @@ impl Cursor {
         self.position = position;
         let Some(replay) = &self.replay else { return };
         // The end's position has a time, where a bare sequence has none to make an id from.
-        let snapshot_is_over = replay.snapshot.is_some() && self.listed().is_none();
+        let snapshot_is_over = self.list().is_some_and(|list| list.sequences.is_some()) && self.listed().is_none();
         if position == Position::bare(replay.end.sequence)
             || snapshot_is_over && position.sequence < replay.end.sequence
         {
@@ -313,6 +379,7 @@ impl Replay {
             floating: false,
             read_since: view.freshness(),
             snapshot: None,
+            changed_through: 0,
         }
     }
 }

@@ -3,6 +3,7 @@
 
 pub mod cost;
 mod holes;
+mod parked;
 pub mod scan;
 
 use std::{
@@ -23,10 +24,20 @@ use tokio::time::Instant;
 use self::{
     cost::Spending,
     holes::Holes,
-    scan::{Range, Ways, scan},
+    parked::Parked,
+    scan::{Found, Range, Ways, scan},
 };
-use super::{Feed, Page, in_use::InUse, lanes::Lane, page::Missing};
-use crate::protocol::{position::Position, run::marker_subject, subscription::Subscription};
+use super::{
+    Feed, Page,
+    in_use::InUse,
+    lanes::{Lane, Turn},
+    page::Missing,
+    snapshot::List,
+};
+use crate::{
+    protocol::{position::Position, run::marker_subject, subscription::Subscription},
+    shares::{Resource, pace},
+};
 
 /// Shared reads start at a multiple of this, so that subscribers at nearby positions share a page. Where a page holds
 /// fewer events, the multiple is of a smaller power of two, so that the page still reaches its reader.
@@ -35,7 +46,9 @@ pub const PAGE_MESSAGES: usize = 1024;
 const PAGE_WEIGHT: usize = 2 << 20;
 /// Of a snapshot's scattered events, a page takes this many, and asks for this many at a time.
 const SCATTERED: (usize, usize) = (64, 4);
-const MOST_SUSPECTS: usize = 1024;
+const MOST_SUSPECTS: usize = 64;
+/// How many bytes of topics are compared to find those that another covers.
+const COMPARED: usize = 64 * 1024;
 
 #[derive(Default)]
 pub struct History {
@@ -47,6 +60,7 @@ pub struct History {
     suspects_irregular: Mutex<HashSet<u64>>,
     spending: Mutex<Spending>,
     holes: Holes,
+    parked: Parked,
     ways: Ways,
 }
 
@@ -88,11 +102,17 @@ pub async fn read(feed: &Feed, after: u64, want: Want<'_>) -> Result<Option<Arc<
 }
 
 /// A page with the first of these sequences, which follow `after`, and nothing of what lies between them.
-pub async fn read_scattered(feed: &Feed, after: u64, sequences: &[u64], lane: Lane) -> Result<Arc<Page>, Error> {
-    let read = async |epoch, _| {
-        let mut page = Page::empty(epoch, Position::bare(after));
+pub async fn read_scattered(
+    feed: &Feed,
+    after: u64,
+    (list, sequences): (&List, &[u64]),
+    lane: Lane,
+) -> Result<Arc<Page>, Error> {
+    let read = async |epoch, _, turn: &mut Turn<'_>| {
+        let (mut page, state) = (Page::empty(epoch, Position::bare(after)), feed.last_state());
         let sequences = &sequences[..sequences.len().min(SCATTERED.0)];
-        let fetch = async |sequence: &u64| (*sequence, feed.nats.message_at(&feed.stream, *sequence).await);
+        let fetch =
+            async |sequence: &u64| (*sequence, feed.message_at(&state, *sequence, list.size_of(*sequence)).await);
         let mut messages = pin!(stream::iter(sequences).map(fetch).buffered(SCATTERED.1));
         while page.weight < PAGE_WEIGHT
             && let Some((sequence, message)) = messages.next().await
@@ -100,7 +120,14 @@ pub async fn read_scattered(feed: &Feed, after: u64, sequences: &[u64], lane: La
             let message = message?;
             feed.metrics.history_messages.inc();
             let time = message.as_ref().map_or(0, |message| message.time);
-            page.push(Position { sequence, time }, message.and_then(|message| feed.event(&message)));
+            let event = match message {
+                Some(message) => feed.past_event(message).await,
+                None => None,
+            };
+            page.push_shared(Position { sequence, time }, event);
+            if turn.is_over() {
+                break;
+            }
         }
         Ok(page)
     };
@@ -111,9 +138,10 @@ pub async fn read_scattered(feed: &Feed, after: u64, sequences: &[u64], lane: La
 async fn in_turn<T>(
     feed: &Feed,
     lane: Lane,
-    read: impl AsyncFnOnce(u32, Position) -> Result<T, Error>,
+    read: impl AsyncFnOnce(u32, Position, &mut Turn<'_>) -> Result<T, Error>,
 ) -> Result<T, Error> {
     feed.current_session(Instant::now() + super::RECOVERY).await?;
+    let mut turn = Turn::take(&feed.account, lane).await;
     let checked = async {
         let session = feed.current_session(Instant::now()).await?;
         feed.metrics.history_reads.inc();
@@ -121,13 +149,15 @@ async fn in_turn<T>(
             let ring = feed.ring.read();
             (ring.epoch, ring.furthest())
         };
-        let outcome = read(epoch, through).await?;
+        let outcome = read(epoch, through, &mut turn).await?;
         match feed.current_session(Instant::now()).await? == session && feed.head().0 == epoch {
             true => Ok(outcome),
             false => Err(Error::Interrupted("the stream changed during a read".to_owned())),
         }
     };
-    feed.lanes.run(&feed.memory.lanes, lane, checked).await
+    let outcome = checked.await;
+    turn.end().await;
+    outcome
 }
 
 impl Shelf<'_> {
@@ -149,7 +179,7 @@ impl Shelf<'_> {
             before => before.map_or(0, |page| page.end.sequence).max(after - after % alignment),
         };
         loop {
-            let page = self.load(start, async |epoch, range| everything(feed, epoch, range).await.map(Some)).await?;
+            let page = self.load(start, async |range, _| everything(feed, range).await.map(Some)).await?;
             if page.as_ref().is_some_and(|page| page.covers(after)) || start == after {
                 return Ok(page.filter(|page| page.covers(after)));
             }
@@ -172,26 +202,28 @@ impl Shelf<'_> {
         }
         let distance = feed.ring.read().furthest().sequence.saturating_sub(self.after);
         let cacheable = cost::cacheable(&stream, feed.memory.history_limit);
-        if !holes::can_account_for(&stream) || !feed.history.spending.lock().allows_own_read(distance, cost, cacheable)
+        if !holes::can_account_for(feed, &stream)
+            || !feed.history.spending.lock().allows_own_read(distance, cost, cacheable)
         {
             return Ok(None);
         }
-        let page = self.load(self.after, async |epoch, range| only(feed, subscription, epoch, range).await).await?;
+        let page = self.load(self.after, async |range, turn| only(feed, subscription, range, turn).await).await?;
         Ok(page.filter(|page| page.covers(self.after)))
     }
 
+    /// `read` gives a page, and a moment after which JetStream held all of it.
     async fn load(
         &self,
         after: u64,
-        read: impl AsyncFnOnce(u32, Range) -> Result<Option<Page>, Error>,
+        read: impl AsyncFnOnce(Range, &mut Turn<'_>) -> Result<Option<(Instant, Page)>, Error>,
     ) -> Result<Option<Arc<Page>>, Error> {
         let (feed, suspects) = (self.feed, &self.feed.history.suspects_irregular);
         let by_request = suspects.lock().contains(&self.owner) || feed.is_irregular_past(after);
-        let timed = async |epoch, through| {
-            let range = Range { after, through, messages: PAGE_MESSAGES, weight: PAGE_WEIGHT, by_request };
-            Ok((Instant::now(), read(epoch, range).await?))
+        let (since, messages, weight) = (self.want.since, PAGE_MESSAGES, PAGE_WEIGHT);
+        let read = async |epoch, through, turn: &mut Turn<'_>| {
+            read(Range { epoch, after, through, since, messages, weight, by_request }, turn).await
         };
-        let outcome = in_turn(feed, self.want.lane, timed).await;
+        let outcome = in_turn(feed, self.want.lane, read).await;
         let mut suspects = suspects.lock();
         if matches!(outcome, Err(Error::ConnectionLost)) {
             if suspects.len() >= MOST_SUSPECTS {
@@ -199,21 +231,24 @@ impl Shelf<'_> {
             }
             suspects.insert(self.owner);
         }
-        let (began, page) = outcome?;
+        let page = outcome?;
         suspects.remove(&self.owner);
-        Ok(page.map(Arc::new).inspect(|page| feed.memory.keep(&feed.account, self.owner, began, page.clone())))
+        let Some((began, page)) = page else { return Ok(None) };
+        let page = Arc::new(page);
+        feed.memory.keep(&feed.account, self.owner, began, page.clone());
+        Ok(Some(page))
     }
 }
 
 /// Accounts for each sequence by itself.
-async fn everything(feed: &Feed, epoch: u32, range: Range) -> Result<Page, Error> {
+async fn everything(feed: &Feed, range: Range) -> Result<(Instant, Page), Error> {
     let scan = scan(feed, None, range).await?;
-    let (mut page, mut last_missing) = (Page::empty(epoch, Position::bare(range.after)), None);
+    let (mut page, mut last_missing) = (Page::empty(range.epoch, Position::bare(range.after)), None);
     for (position, event) in scan.found {
         if position.sequence > page.end.sequence + 1 {
             last_missing = Some(position.sequence - 1);
         }
-        page.push(position, event);
+        page.push_shared(position, event);
     }
     if scan.end.sequence > page.end.sequence {
         last_missing = Some(scan.end.sequence);
@@ -222,29 +257,43 @@ async fn everything(feed: &Feed, epoch: u32, range: Range) -> Result<Page, Error
     if let Some(last) = last_missing {
         page.missing = Some(Missing { last, stream: feed.view().await?.stream });
     }
-    Ok(page)
+    Ok((scan.began, page))
 }
 
 /// Reads each filter apart, since one consumer's may not overlap, and before NATS 2.14.7 several skip messages.
 /// The page ends where the first of them is full. `None` if its losses can't be told.
-async fn only(feed: &Feed, subscription: &Subscription, epoch: u32, mut range: Range) -> Result<Option<Page>, Error> {
+async fn only(
+    feed: &Feed,
+    subscription: &Subscription,
+    mut range: Range,
+    turn: &mut Turn<'_>,
+) -> Result<Option<(Instant, Page)>, Error> {
+    let (began, epoch) = (Instant::now(), range.epoch);
     let mut filters = filters(&feed.subject_prefix, &subscription.topics);
     let marked = subscription.topics.iter().filter(|_| subscription.run.is_some());
     filters.extend(marked.map(|topic| marker_subject(&feed.subject_prefix, topic.as_str())));
     (range.messages, range.weight) =
         ((range.messages / filters.len().max(1)).max(64), range.weight / filters.len().max(1));
-    let mut found = Vec::new();
+    let (mut found, mut weight) = (Vec::new(), 0);
     for filter in &filters {
+        if turn.is_over() {
+            // What it has found is outside the lanes' bound while it waits.
+            let Ok(_kept) = feed.account.take(Resource::Lists, weight) else { return Ok(None) };
+            turn.renew().await;
+        }
         let scan = scan(feed, Some(filter), range).await?;
-        range.through = scan.end;
+        (range.through, weight) = (scan.end, weight + scan.weight);
         found.extend(scan.found);
+        // Each filter brings at least one event, however large.
+        if weight > 2 * PAGE_WEIGHT || found.len() > 4 * PAGE_MESSAGES {
+            weight = merge(&mut found, &mut range.through);
+        }
+        pace().await;
     }
+    merge(&mut found, &mut range.through);
     let end = range.through;
-    found.retain(|(position, _)| position.sequence <= end.sequence);
-    found.sort_by_key(|(position, _)| position.sequence);
-    found.dedup_by_key(|(position, _)| position.sequence);
     let mut page = Page::empty(epoch, Position::bare(range.after));
-    found.into_iter().chain([(end, None)]).for_each(|(position, event)| page.push(position, event));
+    found.into_iter().chain([(end, None)]).for_each(|(position, event)| page.push_shared(position, event));
 
     // Only after the read, since retention may have overtaken it.
     let stream = feed.view().await?.stream;
@@ -253,13 +302,71 @@ async fn only(feed: &Feed, subscription: &Subscription, epoch: u32, mut range: R
     }
     let Some(last) = feed.history.holes.last(feed, epoch, &stream, end.sequence).await? else { return Ok(None) };
     page.missing = (last > range.after).then_some(Missing { last, stream });
-    Ok(Some(page))
+    Ok(Some((began, page)))
 }
 
-/// The subjects of these topics, with none that another covers.
+/// Puts what several filters found up to `end` in order, and gives its weight. Where that is more than a page holds,
+/// `end` moves back.
+fn merge(found: &mut Vec<Found>, end: &mut Position) -> usize {
+    found.retain(|(position, _)| position.sequence <= end.sequence);
+    found.sort_by_key(|(position, _)| position.sequence);
+    found.dedup_by_key(|(position, _)| position.sequence);
+    let mut weight = 0;
+    let fitting = found.iter().take(2 * PAGE_MESSAGES).take_while(|(_, event)| {
+        let fits = weight < PAGE_WEIGHT;
+        weight += event.as_ref().filter(|_| fits).map_or(0, |event| event.weight);
+        fits
+    });
+    let fitting = fitting.count();
+    if fitting < found.len() {
+        found.truncate(fitting);
+        *end = found.last().map_or(*end, |(position, _)| *position);
+    }
+    weight
+}
+
+/// The subjects of these topics, less those that a wildcard among them covers.
+///
+/// To keep a covered one only costs a read. So in a long list only the shortest wildcards are tried, which cover most.
 pub fn filters(subject_prefix: &str, topics: &[Pattern]) -> Vec<String> {
-    let needed = topics.iter().filter(|topic| !topics.iter().any(|other| other != *topic && other.covers(topic)));
+    let bytes: usize = topics.iter().map(|topic| topic.as_str().len()).sum();
+    let mut wildcards: Vec<_> = topics.iter().filter(|topic| !topic.is_literal()).collect();
+    wildcards.sort_by_key(|wildcard| (wildcard.as_str().len(), !wildcard.as_str().ends_with('>')));
+    wildcards.truncate((COMPARED / bytes.max(1)).max(1));
+    let needed = topics.iter().filter(|topic| !wildcards.iter().any(|other| other != topic && other.covers(topic)));
     // A `source` stream may hold events on the bare prefix, which have the topic `default` too.
-    let bare = topics.iter().any(|pattern| pattern.matches(Topic::default().as_str()));
+    let default = Topic::default();
+    let bare = topics.iter().any(|pattern| pattern.matches(default.as_str()));
     needed.map(|topic| format!("{subject_prefix}.{topic}")).chain(bare.then(|| subject_prefix.to_owned())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::event::Event;
+
+    fn filters_of(topics: impl IntoIterator<Item = String>) -> Vec<String> {
+        filters("p", &topics.into_iter().map(|topic| topic.parse().unwrap()).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn a_covered_topic_gets_no_filter_and_a_long_list_is_compared_with_its_shortest_wildcard_alone() {
+        assert_eq!(filters_of(["a.*", "a.b", "a.>", "c.d", "*.d.e"].map(String::from)), ["p.a.>", "p.c.d", "p.*.d.e"]);
+        assert_eq!(filters_of(["*", ">", "a"].map(String::from)), ["p.>", "p"]);
+        let long = |stem: &'static str| (0..127).map(move |number| format!("{stem}.{number:0250}"));
+        let filters = filters_of(long("a").chain(long("bb")).chain(["bb.>", "a.>"].map(String::from)));
+        assert_eq!(filters, Vec::from_iter(long("p.bb").chain(["p.bb.>", "p.a.>"].map(String::from))));
+    }
+
+    #[test]
+    fn what_many_filters_found_is_cut_to_a_page_which_ends_at_its_last_event() {
+        let event = |position| Some(Arc::new(Event::new(position, "t", None, &vec![b'x'; PAGE_WEIGHT / 3])));
+        let mut found = Vec::from([9, 5, 3, 5, 7].map(Position::bare).map(|position| (position, event(position))));
+        let mut end = Position::bare(8);
+        assert!((PAGE_WEIGHT..2 * PAGE_WEIGHT).contains(&merge(&mut found, &mut end)));
+        assert_eq!(
+            (Vec::from_iter(found.iter().map(|(position, _)| position.sequence)), end.sequence),
+            (vec![3, 5], 5)
+        );
+    }
 }

@@ -1,16 +1,14 @@
 //! Turns for reads of the past. They bound JetStream's consumers and our memory, and keep deep replays out of short
 //! ones' way.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
-/// For a gateway: short reads, deep reads, and listings of snapshots. One channel gets half, so that a stream that
-/// doesn't answer can't hold up the others.
-const TURNS: [usize; 3] = [12, 4, 4];
+use crate::shares::{Account, Held, Resource};
+
+/// A read begins no further request in a turn that has lasted this long.
+pub const TURN: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -20,48 +18,79 @@ pub enum Lane {
     Listing,
 }
 
-pub struct Lanes([Semaphore; 3]);
+pub struct Turn<'a> {
+    account: &'a Arc<Account>,
+    lane: Lane,
+    began: Instant,
+    held: Option<Held>,
+}
 
-impl Lanes {
-    pub fn of_gateway() -> Self {
-        Self(TURNS.map(Semaphore::new))
+impl<'a> Turn<'a> {
+    pub async fn take(account: &'a Arc<Account>, lane: Lane) -> Self {
+        let mut turn = Self { account, lane, began: Instant::now(), held: None };
+        turn.renew().await;
+        turn
     }
 
-    pub fn of_channel() -> Self {
-        Self(TURNS.map(|turns| Semaphore::new(turns / 2)))
+    pub fn is_over(&self) -> bool {
+        self.began.elapsed() >= TURN
     }
 
-    /// Runs a channel's read when it has a turn, here and among the `gateway`'s.
-    pub async fn run<T>(&self, gateway: &Self, lane: Lane, read: impl Future<Output = T>) -> T {
-        let _turns = (self.0[lane as usize].acquire().await, gateway.0[lane as usize].acquire().await);
-        let began = Instant::now();
-        let outcome = read.await;
-        // All reads share one connection. While short ones are under way, a deep one takes a third of its time.
-        if lane == Lane::Deep && gateway.0[Lane::Short as usize].available_permits() < TURNS[Lane::Short as usize] {
-            sleep((2 * began.elapsed()).min(LONGEST_REST)).await;
+    /// Lets those who wait go first.
+    pub async fn renew(&mut self) {
+        let resource = match self.lane {
+            Lane::Short => Resource::ShortReads,
+            Lane::Deep => Resource::DeepReads,
+            Lane::Listing => Resource::Listings,
+        };
+        self.held = None;
+        self.held = Some(self.account.wait_for(resource, 1).await);
+        self.began = Instant::now();
+    }
+
+    /// All reads share one connection. While short ones are under way, a deep one takes a third of its time.
+    pub async fn end(self) {
+        if self.lane == Lane::Deep && self.account.shares.used(Resource::ShortReads) > 0 {
+            sleep((2 * self.began.elapsed()).min(LONGEST_REST)).await;
         }
-        outcome
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::future::pending;
-
-    use futures_util::{FutureExt, future::join_all};
+    use futures_util::FutureExt;
 
     use super::*;
+    use crate::shares::Shares;
+
+    fn all_turns(account: &Arc<Account>, lane: Lane) -> Vec<Turn<'_>> {
+        std::iter::from_fn(|| Turn::take(account, lane).now_or_never()).collect()
+    }
 
     #[tokio::test]
-    async fn reads_that_never_end_hold_up_neither_a_shorter_one_nor_another_channels() {
-        let (gateway, stuck, other) = (Lanes::of_gateway(), Lanes::of_channel(), Lanes::of_channel());
-        let clog = |lane| Box::pin(join_all((0..20).map(|_| stuck.run(&gateway, lane, pending::<()>()))));
-        let runs = |channel: &Lanes, lane| channel.run(&gateway, lane, async {}).now_or_never().is_some();
-        let mut deep = clog(Lane::Deep);
-        assert!((&mut deep).now_or_never().is_none());
-        assert!(!runs(&stuck, Lane::Deep) && runs(&stuck, Lane::Short) && runs(&other, Lane::Deep));
-        let mut short = clog(Lane::Short);
-        assert!((&mut short).now_or_never().is_none());
-        assert!(!runs(&stuck, Lane::Short) && runs(&other, Lane::Short));
+    async fn the_channels_of_one_namespace_get_most_of_a_lane_and_never_all() {
+        let shares = Shares::new();
+        let [first, second, neighbour] = ["busy", "busy", "quiet"].map(|namespace| shares.open(namespace));
+        let lanes = [
+            (Lane::Short, Resource::ShortReads),
+            (Lane::Deep, Resource::DeepReads),
+            (Lane::Listing, Resource::Listings),
+        ];
+        for (lane, resource) in lanes {
+            let (of_first, of_second) = (all_turns(&first, lane), all_turns(&second, lane));
+            assert!(!of_second.is_empty() && !all_turns(&neighbour, lane).is_empty());
+            assert!(5 * (of_first.len() + of_second.len()) >= 4 * shares.capacity(resource));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_long_read_lets_one_that_waits_go_first() {
+        let account = Shares::new().open("shop");
+        let mut turns = all_turns(&account, Lane::Short);
+        let mut waiting = Box::pin(Turn::take(&account, Lane::Short));
+        assert!((&mut waiting).now_or_never().is_none() && !turns[0].is_over());
+        sleep(TURN).await;
+        assert!(turns[0].is_over() && turns[0].renew().now_or_never().is_none());
+        assert!(waiting.now_or_never().is_some());
     }
 }

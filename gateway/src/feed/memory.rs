@@ -12,7 +12,7 @@ use std::{
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::time::Instant;
 
-use super::{Page, lanes::Lanes, ring::Ring};
+use super::{Page, ring::Ring};
 use crate::shares::{Account, Held, Resource};
 
 const HISTORY_WEIGHT: usize = 32 << 20;
@@ -27,7 +27,6 @@ pub struct Memory {
     rings: Mutex<Vec<(Weak<RwLock<Ring>>, Held)>>,
     history: Mutex<Cache>,
     pub history_limit: usize,
-    pub(super) lanes: Lanes,
 }
 
 #[derive(Default)]
@@ -79,7 +78,7 @@ impl Cache {
 impl Memory {
     pub fn new(ring_limit: usize) -> Self {
         let (ring_weight, rings, history) = Default::default();
-        Self { ring_limit, ring_weight, rings, history, history_limit: HISTORY_WEIGHT, lanes: Lanes::of_gateway() }
+        Self { ring_limit, ring_weight, rings, history, history_limit: HISTORY_WEIGHT }
     }
 
     /// For a process with little memory, which spares less for pages of history.

@@ -45,10 +45,14 @@ impl Page {
     }
 
     pub fn push(&mut self, position: Position, event: Option<Event>) {
+        self.push_shared(position, event.map(Arc::new));
+    }
+
+    pub fn push_shared(&mut self, position: Position, event: Option<Arc<Event>>) {
         self.end = position;
         if let Some(event) = event {
             self.weight += event.weight;
-            self.events.push(Arc::new(event));
+            self.events.push(event);
         }
     }
 

@@ -164,7 +164,7 @@ impl Pump<'_> {
     async fn step_over_irregular(&mut self, stream: &mut StreamState) -> Result<bool, Error> {
         let start = self.head();
         while self.suspects_irregular {
-            match self.feed.nats.message_after(&self.feed.stream, self.head().sequence).await? {
+            match self.feed.match_after(stream, (self.head().sequence, stream.last_sequence), ">").await? {
                 Some(message) if message.breaks_consumers => {
                     let (channel, sequence) = (&self.feed.metrics.channel, message.sequence);
                     warn!(channel, sequence, "a NATS message has a malformed subject or header: mend its publisher");

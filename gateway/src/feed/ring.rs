@@ -9,7 +9,7 @@ use std::{
     },
 };
 
-use super::{Page, waiters::Waiters};
+use super::{Page, large::Large, waiters::Waiters};
 use crate::protocol::{event::Event, position::Position};
 
 const PAGE_EVENTS: usize = 256;
@@ -20,6 +20,8 @@ pub struct Ring {
     pub epoch: u32,
     /// Here, so that no event can come between a poll's last look and its wait.
     pub waiters: Waiters,
+    /// Shared with the pages of history.
+    pub large: Arc<Large>,
     full: VecDeque<Arc<Page>>,
     open: Page,
     /// The furthest position that the server has reported. Subscribers may stand there before the head does.
@@ -35,6 +37,7 @@ impl Ring {
         Self {
             epoch: 0,
             waiters: Waiters::default(),
+            large: Arc::default(),
             full: VecDeque::new(),
             open: Page::empty(0, start),
             vouched: start,
@@ -68,7 +71,7 @@ impl Ring {
         event.iter().for_each(|event| self.waiters.offer(event, self.open.end));
         self.weight += weight;
         self.total.fetch_add(weight, Ordering::Relaxed);
-        self.open.push(position, event);
+        self.open.push_shared(position, event.map(|event| self.large.share(event)));
         if self.open.len() >= PAGE_EVENTS || self.open.weight >= PAGE_WEIGHT {
             self.full.push_back(Arc::new(mem::replace(&mut self.open, Page::empty(self.epoch, position))));
         }

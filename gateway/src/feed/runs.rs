@@ -110,7 +110,8 @@ impl Runs {
 
 impl Feed {
     pub(super) async fn last_marker(&self, topic: &str) -> Result<Option<Found>, Error> {
-        Ok(Found::of(self.nats.last_message(&self.stream, &marker_subject(&self.subject_prefix, topic)).await?))
+        let subject = marker_subject(&self.subject_prefix, topic);
+        Ok(Found::of(self.call(self.nats.last_message(&self.stream, &subject)).await?))
     }
 
     /// As [`last_marker`](Self::last_marker), but where retention has left a run events and no marker, its last event
@@ -120,7 +121,7 @@ impl Feed {
         if let Some(last) = self.last_marker(topic).await? {
             return Ok(Some(last));
         }
-        let event = self.nats.last_message(&self.stream, &format!("{}.{topic}", self.subject_prefix)).await?;
+        let event = self.last_message(&format!("{}.{topic}", self.subject_prefix)).await?;
         let sign = event.and_then(|event| {
             let run = event.header(RUN_HEADER)?.parse().ok().filter(|run| *run < event.sequence)?;
             Some(Found { marker: Marker { run, end: None }, sequence: 0, time: event.time })
@@ -143,7 +144,7 @@ impl Feed {
         let witness = match self.watch_run(topic, now).await? {
             Some(last) if last.sequence > sequence => {
                 let subject = marker_subject(&self.subject_prefix, topic);
-                Found::of(self.nats.match_after(&self.stream, sequence, &subject).await?)
+                Found::of(self.call(self.nats.match_after(&self.stream, sequence, &subject)).await?)
             }
             last => last.filter(Found::is_open),
         };
@@ -176,7 +177,7 @@ impl Feed {
     pub(super) async fn end_of(&self, topic: &str, run: u64, mut sequence: u64) -> Result<Outcome, Error> {
         let subject = marker_subject(&self.subject_prefix, topic);
         loop {
-            let next = Found::of(self.nats.match_after(&self.stream, sequence, &subject).await?);
+            let next = Found::of(self.call(self.nats.match_after(&self.stream, sequence, &subject)).await?);
             match next.filter(|next| next.marker.run == run) {
                 Some(next) if next.is_open() => sequence = next.sequence,
                 next => return Ok(next.and_then(|next| next.marker.end).unwrap_or(Outcome::Aborted)),

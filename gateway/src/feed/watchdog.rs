@@ -82,7 +82,8 @@ impl Watchdog<'_> {
         let _turn = timeout(QUEUEING, feed.nats.reserve(Load::Upkeep)).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
         let stream = feed.checked_state().await?;
-        let is_owed = stream.last_sequence > head && feed.nats.message_after(&feed.stream, head).await?.is_some();
+        let is_owed = stream.last_sequence > head
+            && feed.match_after(&stream, (head, stream.last_sequence), ">").await?.is_some();
         let was_owed = std::mem::replace(&mut self.is_owed, is_owed);
         if !is_owed {
             self.current = self.current.max(self.asked - Duration::from_micros(stream.majority_age));

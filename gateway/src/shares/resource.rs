@@ -74,8 +74,6 @@ resources! {
     /// Threads for work that is too long for a worker.
     Threads: "helper-threads", "helper threads", Count, 2, false;
     ShortReads: "short-reads", "short reads of history", Count, 12, true;
-    DeepReads: "deep-reads", "deep reads of history", Count, 4, true;
-    Listings: "snapshot-listings", "listings for snapshots", Count, 4, true;
     /// What pulls of waiting messages may bring. NATS holds it for a gateway that doesn't read.
     NatsPulls: "nats-pulls", "events on their way from NATS", Bytes, 16 * MIB, false;
     NatsPublishes: "nats-publishes", "events on their way to NATS", Bytes, 4 * MIB, true;
@@ -83,6 +81,16 @@ resources! {
     NatsUpkeep: "nats-upkeep", "feeds' requests to NATS", Count, 512, false;
     NatsKeys: "nats-keys", "idempotency keys in NATS's memory", Bytes, usize::MAX, false;
     NatsIndex: "nats-index", "streams' indexes in NATS's memory", Bytes, usize::MAX, false;
+    DeepReads: "deep-reads", "deep reads of history", Count, 6, true;
+    Listings: "snapshot-listings", "listings for snapshots", Count, 6, true;
+    /// Snapshots' lists, and lists of streams' holes.
+    Lists: "lists", "lists of sequences", Bytes, 64 * MIB, true;
+    /// Consumers that wait between two pages of a replay.
+    ParkedConsumers: "parked-consumers", "consumers between pages", Count, 12, true;
+    /// Readers' requests in JetStream's one API queue.
+    ApiRequests: "api-requests", "requests to JetStream", Count, 120, true;
+    /// The most that direct reads and single messages under way may bring. NATS drops a connection with 64 MiB pending.
+    ReadBytes: "read-bytes", "history on its way from NATS", Bytes, 24 * MIB, true;
     /// Calls to apps, under way or waiting.
     Calls: "callbacks", "calls to apps", Count, 16_384, true;
 }

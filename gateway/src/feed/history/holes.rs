@@ -1,22 +1,33 @@
 //! Finds the losses that a filtered read passes over without seeing them, from the stream's own account.
 
-use std::sync::Arc;
-
 use tidegate_core::nats::{Error, StreamState};
 use tokio::sync::Mutex;
 
-use crate::feed::Feed;
+use crate::{
+    feed::Feed,
+    shares::{Held, Resource},
+};
 
 /// Their list comes in one answer, of up to 2 MB.
 const MOST_HOLES: u64 = 100_000;
+/// What one takes in that answer at most.
+const WRITTEN: u64 = 21;
 
-/// The last list, and the epoch that it is of.
+/// The last list.
 #[derive(Default)]
-pub struct Holes(Mutex<(u32, Arc<[u64]>)>);
+pub struct Holes(Mutex<Option<Known>>);
 
-/// Whether the holes in the middle of this stream either don't matter or can be listed.
-pub fn can_account_for(stream: &StreamState) -> bool {
-    stream.holes() == 0 || !stream.has_ttls && (stream.holes_are_normal() || stream.holes() <= MOST_HOLES)
+struct Known {
+    epoch: u32,
+    holes: Vec<u64>,
+    _memory: Held,
+}
+
+/// Whether the holes in the middle of this stream either don't matter or can be listed. Through a leaf node they
+/// can't: any number may appear while we ask, and too long an answer would cut the link.
+pub fn can_account_for(feed: &Feed, stream: &StreamState) -> bool {
+    let can_be_listed = stream.holes() <= MOST_HOLES && !feed.nats.has_domain();
+    stream.holes() == 0 || !stream.has_ttls && (stream.holes_are_normal() || can_be_listed)
 }
 
 fn from(holes: &[u64], first: u64) -> &[u64] {
@@ -27,7 +38,7 @@ impl Holes {
     /// The last sequence up to `end` that holds no message and could be a loss, which is zero if none does.
     /// `None` if that can't be told.
     pub async fn last(&self, feed: &Feed, epoch: u32, stream: &StreamState, end: u64) -> Result<Option<u64>, Error> {
-        if !can_account_for(stream) {
+        if !can_account_for(feed, stream) {
             return Ok(None);
         }
         let before_first = |stream: &StreamState| stream.first_sequence.saturating_sub(1).min(end);
@@ -41,11 +52,18 @@ impl Holes {
             (holes.len() as u64 == stream.holes()).then(|| last.unwrap_or(before_first(stream)))
         };
         let mut known = self.0.lock().await;
-        if let Some(last) = last(&known.1, stream).filter(|_| known.0 == epoch) {
+        if let Some(last) = known.as_ref().filter(|known| known.epoch == epoch).and_then(|it| last(&it.holes, stream)) {
             return Ok(Some(last));
         }
-        let (holes, stream) = feed.nats.holes(&feed.stream).await?;
-        *known = (epoch, holes.into());
-        Ok(last(&known.1, &stream))
+        *known = None;
+        let bytes = stream.holes() as usize * size_of::<u64>();
+        let Ok(mut memory) = feed.account.take(Resource::Lists, bytes) else { return Ok(None) };
+        let (mut holes, stream) =
+            feed.receive(stream.holes() * WRITTEN, feed.call(feed.nats.holes(&feed.stream))).await?;
+        let last = last(&holes, &stream);
+        holes.shrink_to_fit();
+        memory.resize(size_of_val(&*holes));
+        *known = can_account_for(feed, &stream).then_some(Known { epoch, holes, _memory: memory });
+        Ok(last)
     }
 }

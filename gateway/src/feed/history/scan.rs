@@ -8,37 +8,49 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
     vec,
 };
 
 use parking_lot::Mutex;
-use tidegate_core::nats::{DirectRead, Error, Item, Reader, Start, Stored};
+use tidegate_core::nats::{DirectRead, Error, Item, Reader, Start, Stored, StreamState};
+use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::cost;
+use super::{cost, parked::Consumer};
 use crate::{
-    feed::Feed,
+    feed::{Feed, lanes::TURN, requests::MANY_SUBJECTS},
     protocol::{event::Event, position::Position},
+    shares::pace,
 };
 
 /// How long a way that failed is left alone, and a complaint isn't repeated.
 const REST: Duration = Duration::from_secs(60);
+/// About what a direct read adds to each message.
+const ADDED_HEADERS: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Range {
+    pub epoch: u32,
     pub after: u64,
     pub through: Position,
+    /// See [`Want::since`](super::Want::since).
+    pub since: Option<Instant>,
     pub messages: usize,
     pub weight: usize,
     /// Nothing else gets past an irregular message.
     pub by_request: bool,
 }
 
+pub type Found = (Position, Option<Arc<Event>>);
+
 /// Every message that matches, from the range's start up to `end`.
 pub struct Scan {
-    pub found: Vec<(Position, Option<Event>)>,
+    pub found: Vec<Found>,
     pub end: Position,
+    pub weight: usize,
+    /// Nothing was read before this.
+    pub began: Instant,
 }
 
 /// What a feed has learnt of the ways that are open to it.
@@ -61,56 +73,81 @@ enum Direct {
 enum Source {
     /// With how many more the replica had.
     Direct(vec::IntoIter<Stored>, Option<u64>),
-    Consumer(Box<Reader>),
+    Consumer(Box<Consumer>),
     Leader,
 }
 
 /// With no `filter`, it reads every message.
 pub async fn scan(feed: &Feed, filter: Option<&str>, range: Range) -> Result<Scan, Error> {
+    let mut scan = Scan { found: Vec::new(), end: Position::bare(range.after), weight: 0, began: Instant::now() };
     let mut source = if range.by_request { Source::Leader } else { open(feed, filter, range).await? };
-    let (mut scan, mut weight) = (Scan { found: Vec::new(), end: Position::bare(range.after) }, 0);
-    while scan.end.sequence < range.through.sequence && scan.found.len() < range.messages && weight < range.weight {
+    if let Source::Consumer(consumer) = &source {
+        scan.began = scan.began.min(consumer.made);
+    }
+    let (stream, turn_ends) = (feed.last_state(), Instant::now() + TURN);
+    while scan.end.sequence < range.through.sequence && scan.found.len() < range.messages && scan.weight < range.weight
+    {
         let message = match &mut source {
             Source::Direct(messages, _) if messages.len() > 0 => messages.next(),
             Source::Direct(_, Some(1..)) => break,
             // A stream's only copy is its leader's.
-            Source::Direct(_, Some(0)) if !feed.last_state().replicated => None,
-            Source::Consumer(reader) if reader.pending() > 0 => match reader.next().await? {
+            Source::Direct(_, Some(0)) if !stream.replicated => None,
+            _ if !scan.found.is_empty() && Instant::now() >= turn_ends => break,
+            Source::Consumer(consumer) if consumer.reader.pending() > 0 => match consumer.reader.next().await? {
                 Item::Message(message) if message.sequence > scan.end.sequence => Some(message),
                 _ => continue,
             },
-            _ => feed.nats.match_after(&feed.stream, scan.end.sequence, filter.unwrap_or(">")).await?,
+            _ => {
+                // A consumer's pull may hold a share that others wait for.
+                source = Source::Leader;
+                let rest = (scan.end.sequence, range.through.sequence);
+                Box::pin(feed.match_after(&stream, rest, filter.unwrap_or(">"))).await?
+            }
         };
         let Some(message) = message.filter(|message| message.sequence <= range.through.sequence) else {
-            scan.end = range.through;
+            (scan.end, source) = (range.through, Source::Leader);
             break;
         };
-        let event = feed.event(&message);
-        weight += event.as_ref().map_or(0, |event| event.weight);
         scan.end = Position { sequence: message.sequence, time: message.time };
+        let event = feed.past_event(message).await;
+        scan.weight += event.as_ref().map_or(0, |event| event.weight);
         scan.found.push((scan.end, event));
+        pace().await;
     }
     feed.metrics.history_messages.inc_by(scan.found.len() as u64);
+    if let Source::Consumer(consumer) = source
+        && filter.is_none()
+        && stream.subjects > MANY_SUBJECTS
+    {
+        feed.history.parked.park(&feed.account, *consumer, range.epoch, scan.end.sequence);
+    }
     Ok(scan)
 }
 
 async fn open(feed: &Feed, filter: Option<&str>, range: Range) -> Result<Source, Error> {
     let ways = &feed.history.ways;
-    if let Some(filter) = filter.filter(|_| feed.last_state().allows_direct && ways.has_direct(feed)) {
+    if let Some(filter) = filter.filter(|_| ways.has_direct(feed)) {
         match read_direct(feed, filter, range).await {
             Ok(read) => return Ok(Source::Direct(read.messages.into_iter(), read.left)),
             Err(Error::TimedOut | Error::NoAnswer) => *ways.direct.lock() = Direct::Untried,
             Err(error) => return Err(error),
         }
     }
+    if let Some(parked) =
+        filter.is_none().then(|| feed.history.parked.take(range.epoch, range.after, range.since)).flatten()
+    {
+        return Ok(Source::Consumer(Box::new(parked)));
+    }
+    let made = Instant::now();
     let start = filter.map_or(Start::After(range.after), |filter| Start::Matching(range.after, filter));
-    Ok(consumer(feed, start).await?.map_or(Source::Leader, |reader| Source::Consumer(Box::new(reader))))
+    Ok(consumer(feed, start)
+        .await?
+        .map_or(Source::Leader, |reader| Source::Consumer(Box::new(Consumer { reader, made }))))
 }
 
 async fn read_direct(feed: &Feed, filter: &str, range: Range) -> Result<DirectRead, Error> {
     // An event weighs about twice its bytes.
-    let read =
-        async |after, messages| feed.nats.read_direct(&feed.stream, after, filter, (messages, range.weight / 2)).await;
+    let read = async |after, messages| direct(feed, after, filter, (messages, range.weight / 2)).await;
     let shuns_start = &feed.history.ways.shuns_start;
     let start_is_safe = !shuns_start.load(Ordering::Relaxed) && !feed.is_irregular_past(0);
     if start_is_safe && !filter.contains(['*', '>']) && cost::is_cheaper_from_start(range.after, &feed.last_state()) {
@@ -127,9 +164,38 @@ async fn read_direct(feed: &Feed, filter: &str, range: Range) -> Result<DirectRe
     read(range.after, range.messages).await
 }
 
+async fn direct(feed: &Feed, after: u64, filter: &str, most: (usize, usize)) -> Result<DirectRead, Error> {
+    // The server stops once it has passed the bytes, and doesn't count the headers that it adds.
+    let bytes = (most.1 + most.0 * ADDED_HEADERS) as u64 + feed.largest(&feed.last_state());
+    feed.receive(bytes, feed.nats.read_direct(&feed.stream, after, filter, most)).await
+}
+
+/// How many messages match, on some replica. `None` if that would cost more than to list them, or can't be told.
+pub async fn count(feed: &Feed, filter: &str, stream: &StreamState) -> Result<Option<u64>, Error> {
+    if feed.history.ways.has_direct(feed) && !feed.is_irregular_past(0) {
+        match feed.counting(direct(feed, 0, filter, (1, 1))).await {
+            Ok(DirectRead { found_none: true, .. }) => return Ok(Some(0)),
+            Ok(DirectRead { left: Some(left), .. }) => return Ok(Some(left.saturating_add(1))),
+            Ok(_) => {}
+            // A lost connection may come of an irregular message, which a consumer that isn't read doesn't meet.
+            Err(_) => *feed.history.ways.direct.lock() = Direct::Tried(Instant::now()),
+        }
+    }
+    if stream.subjects <= MANY_SUBJECTS {
+        return Ok(None);
+    }
+    Ok(consumer(feed, Start::Headers(0, filter)).await?.map(|reader| reader.pending()))
+}
+
 /// `None` if JetStream refuses one, as at `max_consumers`. The caller then asks for each message.
 pub async fn consumer(feed: &Feed, start: Start<'_>) -> Result<Option<Reader>, Error> {
-    match Reader::open(&feed.nats, &feed.stream, start).await {
+    let is_cheap = match start {
+        Start::After(_) => feed.last_state().holes() == 0,
+        Start::Matching(_, filter) => !filter.contains(['*', '>']),
+        _ => false,
+    };
+    let opening = feed.call(Reader::open(&feed.nats, &feed.stream, start));
+    match if is_cheap { opening.await } else { feed.counting(opening).await } {
         Err(error @ Error::Refused { .. }) => {
             let complained = &mut *feed.history.ways.complained.lock();
             if complained.is_none_or(|complained| complained.elapsed() > REST) {
@@ -145,6 +211,10 @@ pub async fn consumer(feed: &Feed, start: Start<'_>) -> Result<Option<Reader>, E
 impl Ways {
     /// A user that lacks the permission gets no answer, so it is tried where nobody waits for one.
     fn has_direct(&self, feed: &Feed) -> bool {
+        let stream = feed.last_state();
+        if !stream.allows_direct || !feed.nats.may_ask_for(feed.largest(&stream)) {
+            return false;
+        }
         let known = &mut *self.direct.lock();
         let is_first = match *known {
             Direct::Works => return true,
