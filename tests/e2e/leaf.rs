@@ -122,9 +122,7 @@ async fn the_largest_events_are_read_in_every_way_through_a_leaf_node_also_once_
             assert!(replayed == [large.as_str()], "{query}");
         }
         assert!(gateway.subscribe(&format!("{PATH}?from=snapshot")).await.replayed().await == [large.as_str(), "600"]);
-        assert!(
-            gateway.resume(&format!("{PATH}?topic=big.one"), &second).await.replayed().await == [large.as_str()]
-        );
+        assert!(gateway.resume(&format!("{PATH}?topic=big.one"), &second).await.replayed().await == [large.as_str()]);
         gateway.live(&format!("{PATH}?topic=big.one&run=next")).await;
         // With the id's own event gone, the next one is looked at.
         hub.try_api(&format!("STREAM.MSG.DELETE.{STREAM}"), json!({"seq": 2})).await;

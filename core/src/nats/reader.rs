@@ -53,7 +53,7 @@ pub enum Start<'a> {
     Matching(u64, &'a str),
     /// The last message of each subject that matches, without its payload.
     LastOfEach(&'a str),
-    /// As `Matching`, without payloads. An empty filter matches all.
+    /// As `Matching`, without payloads.
     Headers(u64, &'a str),
     /// From the last message that matches, without payloads.
     Last(&'a str),

@@ -75,8 +75,9 @@ async fn wide_snapshots(nats: NatsServer, retention: &str, topics: u64, readers:
     }
     println!("MiB in use: gateway {}, NATS {}", gateway.process.memory() >> 20, site.nats.process.memory() >> 20);
     assert_eq!([requests_with("subjects_filter"), requests_with("last_per_subject")], [0, 0]);
-    let (consumers, pages) = (requests_with("deliver_policy"), readers * topics as usize / 1024);
-    assert!(consumers < pages / 3, "{consumers} consumers for {pages} pages");
+    let (consumers, pages) =
+        (requests_with("deliver_policy") - requests_with("headers_only"), readers * topics as usize / 1024);
+    assert!(consumers < pages / 2, "{consumers} consumers for {pages} pages");
 
     let (before, began) = (gateway.metric("tidegate_history_messages_total", "").await, Instant::now());
     let narrow = gateway.subscribe(&format!("{PATH}?from=snapshot&topic=u.77.>")).await.replayed().await;

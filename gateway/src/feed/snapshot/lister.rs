@@ -8,7 +8,7 @@ use std::{
 
 use tidegate_core::{
     nats::{Error, Start, Stored, StreamState},
-    topic::{Pattern, Topic},
+    topic::Pattern,
 };
 use tokio::time::{Instant, timeout};
 
@@ -41,10 +41,7 @@ pub struct Suspicion(AtomicBool);
 
 struct Lister<'a> {
     feed: &'a Feed,
-    topics: &'a [Pattern],
     stream: &'a StreamState,
-    /// Every header has been read, which leaves nothing for further filters.
-    is_complete: bool,
     latest: Latest,
     memory: Held,
     oversized: Vec<u64>,
@@ -61,14 +58,13 @@ pub async fn list(feed: &Feed, topics: &[Pattern], stream: &StreamState) -> Resu
     let most = filters.iter().fold(0, |sum: u64, (most, _)| sum.saturating_add(*most)).min(stream.subjects);
     let is_wide = most > MANY_SUBJECTS;
     if plan::needs_no_list(most, stream) {
-        return Ok(List { sequences: None, is_wide: true, oversized: Vec::new(), largest: 0, _memory: None });
+        return Ok(List { sequences: None, is_wide, oversized: Vec::new(), largest: 0, _memory: None });
     }
     let memory = reserve(feed, most as usize).await?;
     let latest = Latest::new(most as usize, stream.first_sequence);
-    let mut lister = Lister { feed, topics, stream, is_complete: false, latest, memory, oversized: Vec::new(), largest: 0 };
-    filters.sort_unstable();
-    while let Some((most, filter)) = filters.pop().filter(|_| !lister.is_complete) {
-        lister.list(&filter, most).await?;
+    let mut lister = Lister { feed, stream, latest, memory, oversized: Vec::new(), largest: 0 };
+    for (most, filter) in &filters {
+        lister.list(filter, *most).await?;
     }
     let Lister { latest, mut memory, mut oversized, largest, .. } = lister;
     let sequences = match latest.entries() {
@@ -141,13 +137,10 @@ impl Lister<'_> {
                 }
                 // It delivers in order, so every header past its last is all that it has left out.
                 Way::LastOfEach if reached == 0 => Start::LastOfEach(filter),
-                Way::LastOfEach | Way::Headers => Start::Headers(reached, ""),
+                Way::LastOfEach | Way::Headers => Start::Headers(reached, filter),
             };
             match self.consume(start, &mut reached).await {
-                Ok(Consumed::All) => {
-                    self.is_complete = way == Way::Headers;
-                    return Ok(());
-                }
+                Ok(Consumed::All) => return Ok(()),
                 Ok(Consumed::Part) => failures = 0,
                 Ok(Consumed::Refused) => has_consumers = false,
                 Err(error @ (Error::TimedOut | Error::Interrupted(_))) => {
@@ -200,23 +193,12 @@ impl Lister<'_> {
             && let Some(message) = reader.next_through(end).await?
         {
             (*reached, owed) = (message.sequence.max(*reached), owed.saturating_sub(1));
-            if self.wants(&message.subject) {
-                self.take(&message).await;
-            }
-            pace().await;
+            self.take(&message).await;
             if *reached < end && began.elapsed() >= CONSUMER_TURN {
                 return Ok(Consumed::Part);
             }
         }
         Ok(Consumed::All)
-    }
-
-    fn wants(&self, subject: &str) -> bool {
-        let wants = |topic: &str| self.topics.iter().any(|pattern| pattern.matches(topic));
-        match subject.strip_prefix(&self.feed.subject_prefix) {
-            Some("") => wants(Topic::default().as_str()),
-            rest => rest.and_then(|rest| rest.strip_prefix('.')).is_some_and(wants),
-        }
     }
 
     async fn take(&mut self, message: &Stored) {
@@ -236,6 +218,7 @@ impl Lister<'_> {
             self.latest = if is_short { compacted() } else { self.feed.account.offload(compacted).await };
             self.memory.resize(self.latest.bytes());
         }
+        pace().await;
     }
 }
 

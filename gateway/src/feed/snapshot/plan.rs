@@ -8,8 +8,6 @@ use crate::feed::requests::MANY_SUBJECTS;
 pub const FEW: u64 = 64;
 /// A snapshot that has one event in this many is read as a plain replay, if no event of the stream is superseded.
 const DENSE: u64 = 20;
-/// With fewer topics a list is cheap, and spares the reader the events of others.
-const WORTH_SPARING: u64 = 4096;
 
 /// How the topics of one wildcard are listed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,10 +16,9 @@ pub enum Way {
     Subjects,
     /// A consumer delivers each subject's last header. To make it, the server sorts them all under the stream's lock.
     LastOfEach,
-    /// A consumer delivers every header of the stream, and the gateway keeps each wanted subject's last. With a
-    /// wildcard, the server would search a block's subjects for each message, and take a hundred times as long.
+    /// A consumer delivers every header, and the gateway keeps each subject's last.
     Headers,
-    /// The leader is asked for each message that matches.
+    /// The same, with a request for each message.
     Requests,
 }
 
@@ -40,7 +37,7 @@ impl Way {
 
 /// Whether a snapshot of up to this many topics is best read with no list.
 pub fn needs_no_list(topics: u64, stream: &StreamState) -> bool {
-    stream.messages == stream.subjects && topics > WORTH_SPARING && topics.saturating_mul(DENSE) >= stream.messages
+    stream.messages == stream.subjects && topics > MANY_SUBJECTS && topics.saturating_mul(DENSE) >= stream.messages
 }
 
 #[cfg(test)]
