@@ -201,8 +201,8 @@ impl Pump<'_> {
 
     async fn large_event(&self, message: &Stored) -> Option<Event> {
         let (feed, copy, prefix) = (self.feed, message.clone(), self.feed.subject_prefix.clone());
-        feed.event(&Stored { payload: Default::default(), ..message.clone() })?;
-        feed.account.offload(move || Event::from_stored(&copy, &prefix)).await
+        feed.note(message);
+        feed.account.offload(move || super::event_of(&copy, &prefix)).await
     }
 
     /// Whether sequences that the consumer has skipped were lost, where `held` messages were past them. No limit of
