@@ -148,7 +148,7 @@ async fn pages_that_were_read_for_different_topics_hold_a_large_event_once() {
     let site = Site::start(&format!("{ANONYMOUS}\nlimits: {{maxEventSize: 1000Ki}}")).await;
     let large = "x".repeat(1_000_000);
     site.dev.publish(&format!("{PATH}?topic=large"), &large).await;
-    site.fill("other", 1..=3000).await;
+    site.fill("other", 1..=8000).await;
     let gateway = site.gateway(&["--workers=1"]).await;
     let mut memory = Vec::new();
     // The cache has room for the pages of 15 readers.
