@@ -2,6 +2,7 @@
 
 mod episode;
 mod failover;
+mod hostile;
 mod ledger;
 mod plan;
 mod presence;

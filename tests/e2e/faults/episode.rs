@@ -7,9 +7,11 @@ use std::{
 
 use futures_util::future::join_all;
 use rustix::process::Signal;
+use tidegate_abuse::Abuse;
 use tokio::time::sleep;
 
 use super::{
+    hostile::{self, Neighbour},
     ledger::Ledger,
     plan::{Fault, GatewayFault, Plan, Round, Setup, Target},
     presence::Room,
@@ -34,11 +36,12 @@ struct Episode<'a> {
     publishers: &'a Publishers<'a>,
     subscribers: &'a [Subscriber],
     room: &'a Room,
+    neighbour: &'a Neighbour,
 }
 
-pub async fn run(Plan { setup, habits, rounds }: Plan) -> Ledger {
+pub async fn run(Plan { setup, habits, rounds, abuses }: Plan) -> Ledger {
     println!("{setup:?}");
-    let Stage { mut gateways, servers, balancers: _balancers } = Stage::start(&setup).await;
+    let Stage { mut gateways, servers, balancers: _balancers, neighbour } = Stage::beside(&setup, &abuses).await;
     let (proxy, ledger, is_last_call) = (Proxy::haproxy(&gateways, "").await, Ledger::default(), Cell::new(false));
     let publishers = Publishers::new(setup, &ledger, proxy.url(PATH));
     publishers.fill().await;
@@ -63,14 +66,15 @@ pub async fn run(Plan { setup, habits, rounds }: Plan) -> Ledger {
         publishers: &publishers,
         subscribers: &subscribers,
         room: &room,
+        neighbour: &neighbour,
     };
     let faults = async {
         // A rollout alone comes first. Later, what a killed gateway leaves behind would hide a member's leaving.
         room.fill().await;
         let rollout = ALL.map(|gateway| GatewayFault { gateway, kill: false, delay: Duration::from_millis(500) });
         episode.fail(&mut gateways, &rollout).await;
-        for round in &rounds {
-            episode.play(round, &mut gateways).await;
+        for (round, abuse) in rounds.iter().zip(&abuses) {
+            episode.play(round, *abuse, &mut gateways).await;
         }
         is_last_call.set(true);
         episode.all_are_served(true).await;
@@ -102,9 +106,12 @@ pub async fn run(Plan { setup, habits, rounds }: Plan) -> Ledger {
 }
 
 impl Episode<'_> {
-    async fn play(&self, round: &Round, gateways: &mut [Gateway; 3]) {
-        let leader = self.setup.settle().await;
+    async fn play(&self, round: &Round, abuse: Abuse, gateways: &mut [Gateway; 3]) {
+        self.setup.settle().await;
         self.all_are_served(false).await;
+        println!("{} {abuse:?} begins", time::UtcDateTime::now().time());
+        let bout = self.neighbour.land(abuse, &gateways[round.spared]).await;
+        let leader = servers::leader(self.setup.stream()).await;
         eventually("the spared gateway is connected", async || server_of(round.spared).is_some()).await;
         let server = match round.target {
             _ if round.fault == Fault::DropOne => server_of(round.spared).unwrap_or(leader),
@@ -116,7 +123,7 @@ impl Episode<'_> {
         let holds_the_only_copy = self.setup.replicas == 1 && server == leader;
         let striking =
             self.room.allow_for(round.fault, self.setup.one_address, self.strike(round, server, holds_the_only_copy));
-        tokio::join!(striking, self.fail(gateways, &round.gateways));
+        tokio::join!(striking, self.fail(gateways, &round.gateways), hostile::finish(abuse, bout, self.ledger));
         self.ledger.count(format!("fault: {}", round.fault.name()), 1);
     }
 

@@ -3,11 +3,14 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use tidegate_abuse::Abuse;
 
 pub struct Plan {
     pub setup: Setup,
     pub habits: Vec<Habits>,
     pub rounds: Vec<Round>,
+    /// What the hostile namespace does in each round.
+    pub abuses: Vec<Abuse>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -115,8 +118,16 @@ impl Plan {
             let fault = if place < 8 { FAULTS[((seed % 2 * 4 + place) % 8) as usize] } else { pick(rng, &FAULTS) };
             Round::draw(rng, if fault == Fault::FullDisk && setup.in_memory { Fault::Kill } else { fault }, place)
         };
-        Self { setup, habits, rounds: (0..rounds).map(round).collect() }
+        Self { setup, habits, rounds: (0..rounds).map(round).collect(), abuses: abuses(seed, rounds) }
     }
+}
+
+/// They have a generator of their own, so that a change to them leaves each seed its faults. None comes again before
+/// all have come. The test has no leaf node.
+fn abuses(seed: u64, rounds: u64) -> Vec<Abuse> {
+    let mut abuses = Vec::from_iter(Abuse::ALL.into_iter().filter(|abuse| *abuse != Abuse::LeafSnapshot));
+    Rng::with_seed(!seed).shuffle(&mut abuses);
+    abuses.into_iter().cycle().take(rounds as usize).collect()
 }
 
 impl Setup {

@@ -11,7 +11,11 @@ use reqwest::Client;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::{ledger::Ledger, plan::Fault};
+use super::{
+    hostile::{expect_innocent, unless_refused},
+    ledger::Ledger,
+    plan::Fault,
+};
 use crate::rig::{EventStream, TOKEN, eventually, http, issuer::token};
 
 pub const PATH: &str = "/channels/shop/rooms";
@@ -50,7 +54,7 @@ fn subjects(members: &Value) -> impl Iterator<Item = String> {
 
 async fn enter(http: &Client, url: &str, subject: &str) -> Option<EventStream> {
     let request = http.get(format!("{url}{PATH}?topic=hall&presence=true")).bearer_auth(token(json!({"sub": subject})));
-    request.send().await.ok().filter(|answer| answer.status() == 200).map(EventStream::read)
+    unless_refused(request.send().await.ok()?).await.map(EventStream::read)
 }
 
 impl Room {
@@ -128,6 +132,7 @@ impl Room {
                         }
                     }
                     "presence" => self.take_news(resident, &event.json(), ledger),
+                    "reconnect" => expect_innocent(&event.json()),
                     _ => {}
                 }
             }

@@ -14,6 +14,7 @@ use tokio::{
 };
 
 use super::{
+    hostile::expect_innocent,
     ledger::{Entry, Ledger},
     plan::Setup,
     servers,
@@ -111,7 +112,9 @@ impl<'a> Publishers<'a> {
         let answer = answer.map_err(|error| error.to_string())?;
         let (status, text) = (answer.status().as_u16(), answer.text().await.map_err(|error| error.to_string())?);
         assert!(matches!(status, 200 | 201 | 502..=504), "{status}: {text}");
-        serde_json::from_str::<Value>(&text).ok().and_then(|answer| answer["sequence"].as_u64()).ok_or(text)
+        let answer: Value = serde_json::from_str(&text).unwrap_or_default();
+        expect_innocent(&answer);
+        answer["sequence"].as_u64().ok_or(text)
     }
 
     /// Any failure sends it to a server drawn afresh.

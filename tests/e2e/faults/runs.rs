@@ -6,7 +6,10 @@ use futures_util::{StreamExt, stream};
 use reqwest::{Body, Client};
 use tokio::time::{sleep, timeout};
 
-use super::ledger::Ledger;
+use super::{
+    hostile::{expect_innocent, unless_refused},
+    ledger::Ledger,
+};
 use crate::rig::{EventStream, TOKEN, http};
 
 pub const PATH: &str = "/channels/shop/jobs";
@@ -29,18 +32,23 @@ async fn upload(http: &Client, url: &str, topic: u64, tokens: u64) -> Option<u16
         Ok::<_, std::io::Error>(format!("{token}\n"))
     });
     let request = http.post(format!("{url}/runs?topic={topic}")).bearer_auth(TOKEN).body(Body::wrap_stream(lines));
-    request.send().await.ok().map(|answer| answer.status().as_u16())
+    let answer = request.send().await.ok()?;
+    let status = answer.status().as_u16();
+    unless_refused(answer).await;
+    Some(status)
 }
 
 async fn read(http: &Client, url: &str, topic: u64) -> Seen {
     let (mut seen, mut id) = (Seen::default(), String::new());
     loop {
         let answer = http.get(format!("{url}?topic={topic}&run=latest&lastEventId={id}")).send().await.ok();
+        let answer = async { unless_refused(answer?).await }.await;
         let mut stream = answer.filter(|answer| answer.status() == 200).map(EventStream::read);
         while let Some(event) = async { stream.as_mut()?.try_next().await }.await {
             match &*event.name {
                 "message" => seen.tokens.push(event.data.parse().unwrap()),
                 "gap" => seen.gap = true,
+                "reconnect" => expect_innocent(&event.json()),
                 "close" => return Seen { end: event.json()["reason"].as_str().unwrap().to_owned(), ..seen },
                 _ => {}
             }

@@ -5,8 +5,10 @@ use std::fs;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tidegate_abuse::Abuse;
 
 use super::{
+    hostile::Neighbour,
     plan::Setup,
     presence, runs,
     servers::{self, ALL, Servers, address_for, api},
@@ -24,6 +26,7 @@ pub struct Stage {
     pub gateways: [Gateway; 3],
     pub servers: Servers,
     pub balancers: Vec<Process>,
+    pub neighbour: Neighbour,
 }
 
 impl Setup {
@@ -63,7 +66,7 @@ impl Setup {
     }
 
     /// Has `tidegate dev` create the channel, and then replicates its buckets as an operator would.
-    async fn provision(&self) {
+    async fn provision(&self, neighbour: &Neighbour) {
         if self.is_source {
             api(&format!("STREAM.CREATE.{SOURCE}"), self.source()).await;
         }
@@ -78,6 +81,7 @@ impl Setup {
             let text = manifest(&spec.to_string()).replace("orders", name);
             fs::write(folder.path().join(format!("{name}.yaml")), text).unwrap();
         }
+        fs::write(folder.path().join("hostile.yaml"), neighbour.manifests()).unwrap();
         let mut command = tidegate();
         command.arg("dev").arg(folder.path()).args(["--nats-url", &servers::url(0)]);
         let dev = Gateway::spawn(command).ready().await;
@@ -85,6 +89,7 @@ impl Setup {
             let is_served = async || dev.get(path).bearer_auth(TOKEN).send().await.unwrap().status() == 200;
             eventually("the channel is served", is_served).await;
         }
+        neighbour.prepare(&dev).await;
         drop(dev);
         for bucket in BUCKETS {
             let mut config = api(&format!("STREAM.INFO.{bucket}"), Value::Null).await["config"].take();
@@ -103,8 +108,14 @@ impl Setup {
 
 impl Stage {
     pub async fn start(setup: &Setup) -> Self {
+        Self::beside(setup, &[]).await
+    }
+
+    /// With a hostile namespace that has what these abuses need.
+    pub async fn beside(setup: &Setup, abuses: &[Abuse]) -> Self {
         let (servers, mut balancers) = (Servers::start().await, Vec::new());
-        setup.provision().await;
+        let neighbour = Neighbour::new(abuses);
+        setup.provision(&neighbour).await;
         setup.settle().await;
         let urls = ALL.map(|gateway| {
             if !setup.one_address {
@@ -114,7 +125,9 @@ impl Stage {
             balancers.push(balancer);
             url
         });
-        let start = |gateway: usize| Gateway::start(&urls[gateway], &["--drain-period=500ms", "--workers=2"]);
-        Self { gateways: tokio::join!(start(0), start(1), start(2)).into(), servers, balancers }
+        let limits = neighbour.flags();
+        let flags = Vec::from_iter(limits.iter().map(String::as_str).chain(["--drain-period=500ms", "--workers=2"]));
+        let start = |gateway: usize| Gateway::start(&urls[gateway], &flags);
+        Self { gateways: tokio::join!(start(0), start(1), start(2)).into(), servers, balancers, neighbour }
     }
 }

@@ -10,6 +10,7 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::{
+    hostile::{expect_innocent, unless_refused},
     ledger::{Entry, Ledger},
     plan::Habits,
     publishers::{MARK, data},
@@ -118,7 +119,10 @@ impl Subscriber {
                 ("ping", Some(id)) => self.note(Told::Position(sequence(id))),
                 ("ping", None) => {}
                 ("gap", None) => self.note(Told::Gap(reason())),
-                ("reconnect", None) => ledger.count(format!("reconnect: {}", reason()), 1),
+                ("reconnect", None) => {
+                    expect_innocent(&event.json());
+                    ledger.count(format!("reconnect: {}", reason()), 1);
+                }
                 _ => panic!("after {}: {event:?}", self.last_id.borrow()),
             }
             if let Some(id) = event.id.filter(|id| *id != *self.last_id.borrow()) {
@@ -137,7 +141,8 @@ impl Subscriber {
         let answer = timeout(DEADLINE, request.query(&[("limit", limit)]).query(&[("wait", wait)]).send()).await;
         let Ok(answer) = answer.expect("a poll got no answer") else { return };
         assert!(matches!(answer.status().as_u16(), 200 | 502..=504), "{answer:?}");
-        let Ok(answer) = async { answer.error_for_status()?.json::<Value>().await }.await else { return };
+        let Some(answer) = unless_refused(answer).await else { return };
+        let Ok(answer) = answer.json::<Value>().await else { return };
         if let Some(reason) = answer["gap"]["reason"].as_str() {
             self.note(Told::Gap(reason.to_owned()));
         }
