@@ -22,7 +22,7 @@ const percentiles = (buckets: string): Record<string, string> => ({
 const streamsByGateway = sum(pod("active_connections"), POD);
 const deliveryLatency = channel("delivery_latency_seconds_bucket");
 const unansweredCallbacks = channel("callbacks_total", ', outcome=~"failed|timeout|overloaded"');
-const shareOfCapacity = `${tenant("share_used")} / ignoring (channel_namespace) group_left () ${pod("share_capacity")}`;
+const shareOfCapacity = `${tenant("share_used")} / ignoring (channel_namespace) group_left () (${pod("share_capacity")} > 0)`;
 const byResource = (name: string): Record<string, string> => ({
   "{{channel_namespace}} {{resource}}": `${rate(tenant(name), "channel_namespace, resource")} > 0`,
 });

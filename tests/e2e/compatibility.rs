@@ -5,6 +5,7 @@
 mod chart;
 mod gateways;
 mod operator;
+mod quotas;
 mod stored;
 
 use reqwest::StatusCode;

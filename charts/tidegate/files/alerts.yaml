@@ -147,14 +147,14 @@ groups:
             callback doesn't answer.
 
       # Each gateway is judged apart. Two namespaces that both want everything get 45% each, so the line is below a half.
-      # A resource with no capacity of its own is measured against what all namespaces hold. The window is shorter than
-      # the wait, so one burst passes.
+      # A resource whose capacity is absent, or has shrunk to nothing, is measured against what all namespaces hold. The
+      # window is shorter than the wait, so one burst passes.
       - alert: TidegateNamespaceAtShare
         expr: |
           max by (namespace, channel_namespace, resource) (
             max_over_time(tidegate_share_used{job=~".*tidegate.*"}[3m])
               / ignoring (channel_namespace) group_left () (
-                tidegate_share_capacity{job=~".*tidegate.*"}
+                tidegate_share_capacity{job=~".*tidegate.*"} > 0
                 or sum without (channel_namespace) (max_over_time(tidegate_share_used{job=~".*tidegate.*"}[3m]))
               )
               > 0.4

@@ -18,6 +18,12 @@ pub fn channel(namespace: &str, name: &str, spec: &str, with_secret: bool) -> St
     objects.iter().skip(usize::from(!with_secret)).map(|object| format!("---\n{object}\n")).collect()
 }
 
+/// An SseQuota. `fields` are those of its spec.
+pub fn quota(namespace: &str, fields: &str) -> String {
+    let head = "---\napiVersion: tidegate.dev/v1alpha1\nkind: SseQuota";
+    format!("{head}\nmetadata: {{name: default, namespace: {namespace}}}\nspec: {{{fields}}}\n")
+}
+
 impl Site {
     /// `shop/orders` with this spec, beside an anonymous `blog/news`, on one worker unless `flags` say otherwise.
     pub async fn with_neighbour(spec: &str, flags: &[&str]) -> Self {
