@@ -22,9 +22,12 @@ const percentiles = (buckets: string): Record<string, string> => ({
 const streamsByGateway = sum(pod("active_connections"), POD);
 const deliveryLatency = channel("delivery_latency_seconds_bucket");
 const unansweredCallbacks = channel("callbacks_total", ', outcome=~"failed|timeout|overloaded"');
+/** What callers who have named no channel take is counted with an empty label. */
+const named = (expr: string): string =>
+  `label_replace(${expr}, "channel_namespace", "(no channel)", "channel_namespace", "")`;
 const shareOfCapacity = `${tenant("share_used")} / ignoring (channel_namespace) group_left () (${pod("share_capacity")} > 0)`;
 const byResource = (name: string): Record<string, string> => ({
-  "{{channel_namespace}} {{resource}}": `${rate(tenant(name), "channel_namespace, resource")} > 0`,
+  "{{channel_namespace}} {{resource}}": named(`${rate(tenant(name), "channel_namespace, resource")} > 0`),
 });
 
 const rows = {
@@ -218,14 +221,16 @@ const rows = {
       "What a namespace holds of each, on the gateway where it holds most. The twenty largest.",
       "percentunit",
       {
-        "{{channel_namespace}} {{resource}}": `topk(20, max by (channel_namespace, resource) (${shareOfCapacity}) > 0)`,
+        "{{channel_namespace}} {{resource}}": named(
+          `topk(20, max by (channel_namespace, resource) (${shareOfCapacity}) > 0)`,
+        ),
       },
     )
       .span(12)
       .max(1)
       .noValue("Nothing is held"),
     graph("Workers' time", "1 is one thread kept busy. All gateways together, and the ten busiest.", "short", {
-      "{{channel_namespace}}": `topk(10, ${rate(tenant("worker_seconds_total"), "channel_namespace")})`,
+      "{{channel_namespace}}": named(`topk(10, ${rate(tenant("worker_seconds_total"), "channel_namespace")})`),
     }).span(12),
     graph(
       "Refused a share",

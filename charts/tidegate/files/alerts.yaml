@@ -148,7 +148,7 @@ groups:
 
       # Each gateway is judged apart. Two namespaces that both want everything get 45% each, so the line is below a half.
       # A resource whose capacity is absent, or has shrunk to nothing, is measured against what all namespaces hold. The
-      # window is shorter than the wait, so one burst passes.
+      # window is shorter than the wait, so one burst passes. A full cache turns no request away.
       - alert: TidegateNamespaceAtShare
         expr: |
           max by (namespace, channel_namespace, resource) (
@@ -159,15 +159,15 @@ groups:
               )
               > 0.4
             and
-            increase(tidegate_share_refusals_total{job=~".*tidegate.*"}[3m])
+            increase(tidegate_share_refusals_total{job=~".*tidegate.*", resource!~"cached-grants|parked-consumers"}[3m])
               + increase(tidegate_share_evictions_total{job=~".*tidegate.*"}[3m]) > 0
           )
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: >-
-            Namespace {{ $labels.channel_namespace }} holds {{ $value | humanizePercentage }} of a gateway's
-            {{ $labels.resource }}, and is being held back.
+            {{ with $labels.channel_namespace }}Namespace {{ . }}{{ else }}Traffic that names no channel{{ end }} holds
+            {{ $value | humanizePercentage }} of a gateway's {{ $labels.resource }}, and is being held back.
           description: >-
             Its requests are refused or its streams sent away, so that there is room for other namespaces. Its
             channels' panels on the dashboard, and sse_refused in the gateways' logs, show which channel it is and who

@@ -1,5 +1,6 @@
 //! A released chart, with its NATS users and its roles, and the way from it to ours. Pods run as local processes.
 
+use futures_util::future::join_all;
 use rustix::process::Signal;
 
 use crate::{
@@ -37,7 +38,7 @@ async fn exchange(old: &Pod, new: &Pod, path: &str) {
 
 #[tokio::test]
 async fn our_image_works_with_the_nats_users_and_the_roles_of_each_released_chart() {
-    for from in Released::ALL {
+    join_all(Released::ALL.map(async |from| {
         let release = install(from, "tidegate").await;
         let pods = release.start_all().await;
         let path = release.channel(&release.namespace, "orders").await;
@@ -47,7 +48,8 @@ async fn our_image_works_with_the_nats_users_and_the_roles_of_each_released_char
         assert_eq!(replay.replayed().await, ["past", "live"]);
         assert_eq!(pods.gateways[0].subscribe(&format!("{path}?from=snapshot")).await.replayed().await, ["live"]);
         release.cluster.kubectl(&["delete", "sse/orders", "--timeout=60s", "-n", &release.namespace]).await;
-    }
+    }))
+    .await;
 }
 
 #[tokio::test]

@@ -518,6 +518,50 @@ tests:
       - expr: *firing
         eval_time: 20m
 
+  - name: the summary names the namespace, or says that there is none, and a full cache raises nothing
+    interval: 1m
+    input_series:
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="uploads"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="uploads"}
+        values: 0+0x30
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="sockets"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", resource="sockets"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", resource="sockets"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", resource="sockets"}
+        values: 0+0x30
+      - series: tidegate_share_capacity{namespace="events", job="tidegate-gateway-admin", instance="a", resource="cached-grants"}
+        values: 1000+0x30
+      - series: tidegate_share_used{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="cached-grants"}
+        values: 830+0x30
+      - series: tidegate_share_refusals_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="cached-grants"}
+        values: 0+5x30
+      - series: tidegate_share_evictions_total{namespace="events", job="tidegate-gateway-admin", instance="a", channel_namespace="shop", resource="cached-grants"}
+        values: 0+0x30
+    alert_rule_test:
+      - alertname: TidegateNamespaceAtShare
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: events, channel_namespace: shop, resource: uploads}
+            exp_annotations:
+              summary: Namespace shop holds 83% of a gateway's uploads, and is being held back.
+              description: &at_share >-
+                Its requests are refused or its streams sent away, so that there is room for other namespaces. Its
+                channels' panels on the dashboard, and sse_refused in the gateways' logs, show which channel it is and
+                who is calling. If the load is a fault or an attack, tell its team, or give the namespace an SseQuota.
+                If it is real, add gateways.
+          - exp_labels: {severity: warning, namespace: events, resource: sockets}
+            exp_annotations:
+              summary: Traffic that names no channel holds 83% of a gateway's sockets, and is being held back.
+              description: *at_share
+
   - name: one namespace stays at its quota, and another meets its own once
     interval: 1m
     input_series:
