@@ -73,7 +73,7 @@ impl Manifests {
         let (mut found, mut errors) = (Self::default(), Vec::new());
         let documents = documents(&text).map_err(|error| errors.push(error)).unwrap_or_default();
         for (index, mut document) in documents.into_iter().enumerate() {
-            normalize(&mut document);
+            normalize(&mut document, false);
             found.add(&document, &format!("document {}", index + 1), target, &mut errors);
         }
         let Some(first) = errors.first_mut() else { return Ok(found) };
@@ -126,14 +126,17 @@ fn documents(text: &str) -> Result<Vec<Value>, String> {
 }
 
 /// What happens to a manifest on its way into the API server: a null field is dropped, and `1e5` becomes whole.
-fn normalize(value: &mut Value) {
+fn normalize(value: &mut Value, is_in_spec: bool) {
     match value {
         Value::Object(fields) => {
-            // `{topics: news}` with a no-break space is one name with no value, and mustn't vanish.
-            fields.retain(|name, field| !field.is_null() || name.contains(odd_space::is_odd));
-            fields.values_mut().for_each(normalize);
+            // `{channels:10}`, with no space or a no-break one, is one name with no value, and mustn't vanish.
+            // An error quotes the name, which outside a spec could be a Secret's value.
+            let hides_value =
+                |name: &str| name.contains(odd_space::is_odd) || is_in_spec && name.contains([':', '=', ' ']);
+            fields.retain(|name, field| !field.is_null() || hides_value(name));
+            fields.iter_mut().for_each(|(name, field)| normalize(field, is_in_spec || name == "spec"));
         }
-        Value::Array(items) => items.iter_mut().for_each(normalize),
+        Value::Array(items) => items.iter_mut().for_each(|item| normalize(item, is_in_spec)),
         Value::Number(number) if number.is_f64() => {
             if let Some(whole) = number.as_f64().filter(|number| number.fract() == 0.0 && number.abs() < 1e18) {
                 *value = (whole as i64).into();

@@ -203,6 +203,17 @@ fn a_quota_reads_however_it_was_saved_and_a_channel_that_it_has_no_room_for_is_w
 }
 
 #[test]
+fn a_limit_that_yaml_reads_as_a_name_with_no_value_is_refused_and_not_dropped() {
+    let quota = "apiVersion: tidegate.dev/v1alpha1\nkind: SseQuota\nmetadata: {name: default}\nspec:";
+    for (head, field) in [(quota, "channels"), (&format!("{CHANNEL}  limits:"), "maxSubscribers")] {
+        for name in [':', '=', ' '].map(|between| format!("{field}{between}10")) {
+            let checked = check(format!("{head} {{{name}}}"));
+            assert!(!checked.passed && checked.complaints.contains(&format!("unknown field `{name}`")), "{checked:?}");
+        }
+    }
+}
+
+#[test]
 fn the_examples_pass_without_a_warning() {
     let checked = check_paths(repository(), &["examples"], b"");
     assert_eq!((checked.passed, checked.complaints.as_str()), (true, ""));
