@@ -1,6 +1,6 @@
 //! Tidegate on a leaf node, with its streams in the hub's JetStream domain.
 
-use std::process::Command;
+use std::{fs, process::Command};
 
 use serde_json::{Value, json};
 
@@ -8,7 +8,7 @@ use crate::rig::{
     ANONYMOUS, Gateway, NatsServer, Site, eventually, free_port,
     issuer::token,
     nats::{UNSUPPORTED, program},
-    site::{PATH, STREAM, numbers},
+    site::{PATH, STREAM, manifest, numbers},
     tidegate,
 };
 
@@ -104,16 +104,22 @@ async fn a_snapshot_whose_subjects_fit_no_message_is_served_through_a_leaf_node(
 #[tokio::test]
 async fn the_largest_events_are_read_in_every_way_through_a_leaf_node_also_once_the_limit_is_lower() {
     let (hub, leaf) = network(&program(), None).await;
-    let spec = |limit| format!("{ANONYMOUS}\nruns: {{}}\nlimits: {limit}");
-    let site = Site::with(leaf, &spec("{maxEventSize: 1Mi}"), &[DOMAIN]).await;
+    let spec = |limit: u64| format!("{ANONYMOUS}\nruns: {{}}\nlimits: {{maxEventSize: {}Ki}}", limit >> 10);
+    let site = Site::with(leaf, &spec(1 << 20), &[DOMAIN]).await;
     // With a direct read's headers, or in base64, it is over `max_payload`.
     let large = "x".repeat((1 << 20) - 64);
     site.fill("small", 1..=2).await;
     let second = site.dev.poll(&format!("{PATH}/events")).await["lastEventId"].as_str().unwrap().to_owned();
     site.dev.publish(&format!("{PATH}?topic=big.one"), &large).await;
     site.fill("small", 4..=600).await;
-    for limit in ["{maxEventSize: 1000Ki}", "{maxEventSize: 1Ki}"] {
-        site.edit(&spec(limit)).await;
+    for limit in [1 << 20, 1 << 10] {
+        let draft = site.folder.path().join("draft");
+        fs::write(&draft, manifest(&spec(limit))).unwrap();
+        fs::rename(draft, site.folder.path().join("orders.yaml")).unwrap();
+        eventually("the stream has the limit", async || {
+            hub.api(&format!("STREAM.INFO.{STREAM}"), Value::Null).await["config"]["max_msg_size"] == limit + 4096
+        })
+        .await;
         let gateway = site.gateway(&[DOMAIN]).await;
         for query in
             ["snapshot&topic=big.one", "snapshot&topic=big.*", "earliest&topic=big.one", "earliest&topic=big.*"]
