@@ -26,7 +26,7 @@ async fn was_never_interrupted(gateway: &Gateway) {
 #[tokio::test]
 async fn a_gateway_that_pauses_with_many_busy_channels_is_no_slow_consumer() {
     let names: Vec<_> = (0..90).map(|number| format!("c{number}")).collect();
-    let spec = format!("{ANONYMOUS}\nretention: {{maxBytes: 4Mi}}");
+    let spec = format!("{ANONYMOUS}\nruns: {{}}\nretention: {{maxBytes: 4Mi}}");
     let others: String = names.iter().map(|name| channel("shop", name, &spec, false)).collect();
     let site = Site::with_others(NatsServer::start().await, ANONYMOUS, &others, &[]).await;
     let mut streams = Vec::new();
@@ -40,7 +40,8 @@ async fn a_gateway_that_pauses_with_many_busy_channels_is_no_slow_consumer() {
     site.dev.process.signal(Signal::STOP);
     for name in &names {
         for _ in 0..4 {
-            backend.publish(format!("sse.shop.{name}.bulk"), bulk.clone()).await.unwrap();
+            // Feeds pull these like events, but drop them as unreadable markers, which spares a debug build the encoding.
+            backend.publish(format!("sse.shop.{name}_runs.bulk"), bulk.clone()).await.unwrap();
         }
         backend.request(format!("sse.shop.{name}.last"), "done".into()).await.unwrap();
     }

@@ -70,13 +70,21 @@ async fn an_upload_waits_for_keys_to_run_out() {
     let gateway = gateway_for(&site, "4Mi").await;
     json(batch(&gateway, 0..1, keyed).await, 201).await;
     eventually("two gateways halve the budget", async || key_capacity(&gateway).await < f64::from(1 << 20)).await;
-    until_refused(&gateway, 100, keyed).await;
-    json(gateway.post(NEIGHBOUR).header("Idempotency-Key", "a").send().await.unwrap(), 201).await;
 
-    let upload = Upload::start(&gateway, "chat");
-    upload.send("word\n".repeat(400));
-    assert_eq!(upload.finish().await["events"], 400);
-    assert!(gateway.share("waits_total", "shop", "nats-keys").await > 0.0);
+    let (upload, mut lines, mut next_key) = (Upload::start(&gateway, "chat"), 0, 1);
+    eventually("the upload waits", async || {
+        // Ever smaller batches leave no room, also on a machine so slow that earlier keys have run out.
+        for size in [512, 256, 128, 64, 32, 16, 8, 4, 2, 1] {
+            batch(&gateway, next_key..next_key + size, keyed).await;
+            next_key += size;
+        }
+        upload.send("word\n".repeat(10));
+        lines += 10;
+        gateway.share("waits_total", "shop", "nats-keys").await > 0.0
+    })
+    .await;
+    json(gateway.post(NEIGHBOUR).header("Idempotency-Key", "a").send().await.unwrap(), 201).await;
+    assert_eq!(upload.finish().await["events"], lines);
 }
 
 #[tokio::test]
