@@ -140,7 +140,6 @@ async fn every_query_of_the_dashboard_returns_data_from_a_busy_release() {
     prometheus.wait_for(&stalled).await;
     shop.kubectl("delete ssechannels --all --timeout=60s").await;
     fs::remove_file(site.folder.path().join("orders.yaml")).unwrap();
-    let labelled = "{__name__=~'tidegate_.*', channel!=''} or {__name__=~'tidegate_.*', channel_namespace!=''}";
-    eventually("the channels' and namespaces' labels are gone", async || prometheus.query(labelled).await.is_empty())
-        .await;
+    let labelled = "{__name__=~'tidegate_.*', channel!=''}";
+    eventually("the channels' labels are gone", async || prometheus.query(labelled).await.is_empty()).await;
 }

@@ -58,4 +58,8 @@ async fn what_a_namespace_was_refused_before_the_first_scrape_is_shown_and_alert
     let manual = fs::read_to_string(repository().join("docs/operating.md")).unwrap();
     let query = manual.split_once("```promql\n").unwrap().1.split_once("```").unwrap().0;
     assert_eq!(prometheus.query(&format!("topk(1, {query})")).await[0]["channel_namespace"], "shop");
+
+    fs::write(site.folder.path().join("others.yaml"), &others[0]).unwrap();
+    let is_gone = async || !gateway.metrics().await.contains("channel_namespace=\"lab\"");
+    eventually("a namespace with no channel, which holds nothing, loses its labels", is_gone).await;
 }
