@@ -5,14 +5,13 @@ use std::{convert::Infallible, io::Write, time::Duration};
 use anyhow::Result;
 use bytes::Bytes;
 use flate2::{Compression, write::ZlibEncoder};
-use futures_util::{
-    StreamExt,
-    future::join_all,
-    stream::{self, FuturesUnordered},
-};
+use futures_util::{StreamExt, future::join_all, stream};
 use reqwest::Body;
 use serde_json::{Value, json};
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::{
+    sync::mpsc,
+    time::{MissedTickBehavior, interval, sleep},
+};
 
 use crate::{
     Tally,
@@ -41,34 +40,33 @@ pub async fn deflate(caller: &Caller) -> Result<()> {
     Ok(())
 }
 
-/// Sends all but the last byte of bodies. Each refusal makes the next body smaller, until no room is left, and then it
-/// starts again. The sizes follow the gateway's memory for bodies, and not the scale.
+/// Sends all but the last byte of bodies, until no room is left. A whole body of each size goes first, to find out
+/// whether it fits. The sizes follow the gateway's memory for bodies, and not the scale.
 pub async fn stalled_bodies(caller: &Caller) {
     const LARGEST: usize = 8_000_000;
-    const MOST_BYTES: usize = 256_000_000;
-    const MOST_BODIES: usize = 200;
-    let spaces = Bytes::from(vec![b' '; LARGEST]);
+    const MOST_BODIES: usize = 100;
+    let junk = Bytes::from(vec![b'x'; LARGEST]);
     let stall = async |size: usize| {
-        let body = stream::iter([Ok::<_, Infallible>(spaces.slice(..size))]).chain(stream::pending());
+        let body = stream::iter([Ok::<_, Infallible>(junk.slice(..size))]).chain(stream::pending());
         caller.ask(caller.post(0, "/events").header("content-length", size + 1).body(Body::wrap_stream(body))).await;
-        size
     };
-    let (mut stalled, mut bytes, mut size) = (FuturesUnordered::new(), 0, LARGEST);
-    loop {
-        if stalled.len() < MOST_BODIES && bytes + size <= MOST_BYTES {
-            stalled.push(stall(size));
-            bytes += size;
+    let (sizes, fitting) = mpsc::channel(1);
+    let search = async {
+        let mut size = LARGEST;
+        loop {
+            let answer = caller.send(caller.post(0, "/events").body(junk.slice(..size))).await;
+            if answer.is_err_and(|refused| refused.status == 400) && sizes.send(size).await.is_ok() {
+                size = LARGEST.min(size * 2);
+            } else if size >= 4 {
+                size /= 4;
+            } else {
+                caller.tally.add(Tally::NO_ROOM, 1);
+                sleep(RETRY).await;
+            }
         }
-        if let Ok(Some(refused)) = timeout(RETRY, stalled.next()).await {
-            bytes -= refused;
-            size = size.min(refused / 4);
-        }
-        if size == 0 {
-            caller.tally.add(Tally::NO_ROOM, 1);
-            sleep(5 * RETRY).await;
-            size = LARGEST;
-        }
-    }
+    };
+    let fitting = stream::unfold(fitting, async |mut fitting| Some((fitting.recv().await?, fitting)));
+    tokio::join!(search, fitting.for_each_concurrent(MOST_BODIES, stall));
 }
 
 /// Publishes full batches, in which every event has a new key of 250 bytes.
