@@ -304,6 +304,26 @@ paths:
         "413": *large
         "431": *large
         "503": *later
+    delete:
+      operationId: liftRevocation
+      tags: [write]
+      summary: Lift a subject's revocation, so that its tokens count again
+      description: Takes the same tokens as revoking. It is safe to repeat, also for a subject that isn't revoked.
+      security: *publisher
+      parameters:
+        - name: subject
+          in: query
+          required: true
+          schema: {type: string, minLength: 1}
+          example: ann
+      responses:
+        "204": {description: Every gateway acts on it within a second.}
+        "400": *bad
+        "401": *unauthorized
+        "403": *forbidden
+        "404": *missing
+        "431": *large
+        "503": *later
 
   /healthz:
     get:

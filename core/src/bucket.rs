@@ -20,8 +20,8 @@ const EPOCH: &str = "tidegate.dev/epoch";
 const OPERATION: &str = "KV-Operation";
 /// A follower that is away for longer reads the whole bucket anyway.
 const TOMBSTONE_TTL: Duration = Duration::from_secs(3600);
-/// Bounds what gateways hold in memory: about 80,000 revocations.
-const REVOCATION_BYTES: i64 = 16 << 20;
+/// Bounds what gateways hold in memory: about 70,000 revocations.
+pub const REVOCATION_BYTES: i64 = 16 << 20;
 /// These three apply only in an account that wants every stream bounded. An entry of the catalog is about 500 bytes.
 const CATALOG_BYTES: i64 = 16 << 20;
 const REPORT_BYTES: i64 = 4 << 20;
@@ -116,6 +116,12 @@ impl Bucket {
             "allow_rollup_hdrs": true,
             "allow_msg_ttl": true,
         })
+    }
+
+    /// By the leader's word. A deleted key's value is empty.
+    pub async fn get(&self, key: &str) -> Result<Option<Bytes>, Error> {
+        let found = self.nats.last_message(&self.stream, &format!("{}{key}", self.subject_prefix)).await?;
+        Ok(found.map(|message| message.payload))
     }
 
     /// Gives the new revision.

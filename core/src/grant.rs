@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     claim::{self, Claims},
-    topic::{InvalidTopic, Pattern, is_reserved},
+    topic::{InvalidTopic, MAX_BYTES, Pattern, is_reserved},
 };
 
 /// Such as `user.{sub}.>`. A placeholder may be a whole token or a part of one.
@@ -18,7 +18,14 @@ crate::text_form!(Grant);
 impl Grant {
     /// What this grants to a token with these claims: nothing if a claim is missing or empty.
     pub fn resolve(&self, claims: &Claims) -> Option<Pattern> {
-        fill(&self.0, |name| claim::text(claims, name).map(|text| escape(&text)))?.parse().ok()
+        // A claim may be a hundred times longer than any topic, and a grant may name it eighty times.
+        let mut room = MAX_BYTES;
+        let value = |name: &str| {
+            let token = escape(&claim::text(claims, name).filter(|text| text.len() <= room)?);
+            room = room.checked_sub(token.len())?;
+            Some(token)
+        };
+        fill(&self.0, value)?.parse().ok()
     }
 
     /// The names in its placeholders.
@@ -28,7 +35,7 @@ impl Grant {
 }
 
 /// Replaces each placeholder. `None` if a value is lacking, or the braces don't pair up around a name.
-fn fill(template: &str, value: impl Fn(&str) -> Option<String>) -> Option<String> {
+fn fill(template: &str, mut value: impl FnMut(&str) -> Option<String>) -> Option<String> {
     let mut pieces = template.split('{');
     let mut filled = pieces.next().filter(|text| !text.contains('}'))?.to_owned();
     for piece in pieces {
@@ -97,6 +104,12 @@ mod tests {
             assert_eq!(resolve("user.{sub}", sub), None);
         }
         assert_eq!(resolve("user.{team}", json!("ann")), None);
+    }
+
+    #[test]
+    fn claims_may_fill_a_topic_to_its_last_byte() {
+        assert_eq!(resolve("{sub}{sub}{sub}", json!("x".repeat(85))), Some("x".repeat(255)));
+        assert_eq!(resolve("{sub}{sub}{sub}", json!("x".repeat(86))), None);
     }
 
     #[test]

@@ -64,7 +64,7 @@ struct Listing {
 
 impl Catalog {
     pub fn new(capacity: &Arc<Capacity>) -> Self {
-        let (listing, key_sets, changed, loaded) = Default::default();
+        let ((listing, changed, loaded), key_sets) = (Default::default(), KeySets::new(&capacity.shares));
         Self { listing, capacity: capacity.clone(), key_sets, changed, loaded }
     }
 
@@ -179,7 +179,7 @@ impl Catalog {
             return;
         }
         debug!(channel = name, "serving a channel's new configuration");
-        let terms = Terms::new(config, before.as_ref().map(|(_, terms)| &**terms), &self.key_sets);
+        let terms = Terms::new(config, before.as_ref().map(|(_, terms)| &**terms), id.namespace(), &self.key_sets);
         let account =
             before.as_ref().map_or_else(|| self.capacity.shares.open(id.namespace()), |(old, _)| old.account.clone());
         let tenant = listing.tenants.entry(id.namespace().to_owned()).or_insert_with(|| {
@@ -204,7 +204,8 @@ impl Catalog {
         };
         let footprint = Footprint::new(&account, &terms.config.stream);
         let (terms, tenant) = (Arc::new(terms).into(), tenant.clone());
-        let channel = Channel { id, terms, feed: Default::default(), seats, metrics, account, tenant, footprint };
+        let (feed, edited) = Default::default();
+        let channel = Channel { id, terms, edited, feed, seats, metrics, account, tenant, footprint };
         listing.channels.insert(name, Arc::new(channel));
     }
 }

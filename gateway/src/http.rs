@@ -210,14 +210,14 @@ impl Call<'_> {
             (&Method::POST, Resource::Channel) => self.publish(payload).await,
             (&Method::POST, Resource::Events) => Box::pin(self.publish_batch(payload)).await,
             (&Method::POST, Resource::Revocations) => Box::pin(self.revoke(payload)).await,
+            (&Method::DELETE, Resource::Revocations) => Box::pin(self.lift_revocation()).await,
             (&Method::POST, Resource::Runs) => Box::pin(self.upload(payload)).await,
             (&Method::DELETE, Resource::Runs) => Box::pin(self.cancel_run()).await,
             (method, _) => {
                 let allowed = match resource {
                     Resource::Channel | Resource::Events => "GET, HEAD, POST, OPTIONS",
                     Resource::Presence => "GET, HEAD, OPTIONS",
-                    Resource::Revocations => "POST, OPTIONS",
-                    Resource::Runs => "POST, DELETE, OPTIONS",
+                    Resource::Revocations | Resource::Runs => "POST, DELETE, OPTIONS",
                 };
                 let detail = format_args!("this route takes {allowed}, and not {}", quoted(method.as_str()));
                 Err(Kind::WrongMethod(allowed).because(detail))

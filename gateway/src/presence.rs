@@ -27,6 +27,7 @@ use self::{own::Own, peers::Peers, rooms::Rooms};
 use crate::{
     process::clock,
     protocol::{control_event::Reconnect, refusal::Refusal},
+    shares::{self, Account, Shares},
 };
 
 /// A gateway writes this often that it lives.
@@ -50,7 +51,6 @@ pub struct Presence {
     heard: Notify,
 }
 
-#[derive(Default)]
 struct State {
     rooms: Rooms,
     own: Own,
@@ -69,8 +69,9 @@ impl State {
 
 impl Presence {
     /// It asks nothing of NATS until a channel has presence.
-    pub fn new(nats: &Nats) -> Arc<Self> {
-        let (state, stirred, changed, heard) = Default::default();
+    pub fn new(nats: &Nats, shares: &Arc<Shares>) -> Arc<Self> {
+        let (own, peers, stirred, changed, heard) = Default::default();
+        let state = Mutex::new(State { rooms: Rooms::new(shares), own, peers, heard: None, fault: None });
         let (bucket, name) = (Bucket::new(nats, Kind::Members), format!("{:016x}", fastrand::u64(..)));
         Arc::new(Self { nats: nats.clone(), bucket, name, state, stirred, changed, heard })
     }
@@ -80,16 +81,12 @@ impl Presence {
     }
 
     pub fn own_members(&self, channel: &str) -> usize {
-        self.state.lock().rooms.share(channel).own
+        self.state.lock().rooms.own_members(channel)
     }
 
-    pub fn check_room(&self, channel: &str) -> Result<(), Refusal> {
-        match self.state.lock().rooms.has_room(channel) {
-            true => Ok(()),
-            false => {
-                Err(Reconnect::Overloaded.because("the channel's members have all the memory that presence gives it"))
-            }
-        }
+    /// Whether the channel may have members in this many more rooms.
+    pub fn check_room(&self, channel: &str, account: &Account, rooms: usize) -> Result<(), Refusal> {
+        self.state.lock().rooms.check_room(channel, account, rooms)
     }
 
     /// Waits until the lists have been read whole, at some time since the start.
@@ -101,7 +98,16 @@ impl Presence {
     pub async fn list(&self, channel: &str, topic: &str) -> Result<String, Refusal> {
         self.until(|state| state.peers.are_known() && state.is_up(clock::steady_ms())).await?;
         let (count, members) = self.state.lock().rooms.list(&entry::room(channel, topic), MOST_LISTED);
-        Ok(format!(r#"{{"count":{count},"members":{}}}"#, entry::list(&members)))
+        // It may come to megabytes, and so is copied once, in steps.
+        let mut list = format!(r#"{{"count":{count},"members":["#);
+        list.reserve_exact(members.iter().map(|member| member.shown.len() + 1).sum::<usize>() + 2);
+        for (place, member) in members.iter().enumerate() {
+            list.extend([if place == 0 { "" } else { "," }, &member.shown]);
+            if place % 64 == 63 {
+                shares::pace().await;
+            }
+        }
+        Ok(list + "]}")
     }
 
     async fn until(&self, holds: impl Fn(&State) -> bool) -> Result<(), Refusal> {

@@ -19,7 +19,11 @@ use tracing::{info, warn};
 pub use self::options::{Mode, Options};
 use self::{transport::Certificate, workers::Workers};
 use crate::{
-    admission::{access::Revocations, headroom, limits::Capacity},
+    admission::{
+        access::{Revocations, callback},
+        headroom,
+        limits::Capacity,
+    },
     broker::Broker,
     catalog::{Catalog, reporter::Reporter},
     feed::Memory,
@@ -145,12 +149,13 @@ impl Gateway {
         ] {
             shares.set_capacity(resource, capacity);
         }
+        callback::set_capacities(&shares, &self.descriptors);
         let state = Arc::new(GatewayState {
             catalog: self.catalog,
             broker: Broker::new(&nats, &shares, self.options.nats_memory, 1 + self.descriptors.for_nats),
             reporter: Reporter::new(&nats),
-            revocations: Revocations::new(&nats),
-            presence: Presence::new(&nats),
+            revocations: Revocations::new(&nats, &shares),
+            presence: Presence::new(&nats, &shares),
             drain: Default::default(),
             memory: Arc::new(memory),
             capacity: self.capacity,

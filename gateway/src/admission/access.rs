@@ -1,6 +1,5 @@
 //! Who may read a channel, and which of its topics.
 
-mod abridged;
 pub mod callback;
 mod claims;
 mod explain;
@@ -13,27 +12,30 @@ mod outbound;
 mod revocations;
 mod token;
 mod trail;
+mod verified;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tidegate_core::{
     channel::{Access, Cors, Jwt},
-    claim,
+    claim::{self, Claims},
     topic::Pattern,
 };
+use tokio::sync::futures::Notified;
 
 use self::{
-    abridged::{Abridged, MOST_KEPT_BYTES},
     callback::{App, Lease},
     claims::Holder,
+    revocations::Digest,
     token::{Failure, Verifier},
     trail::Trail,
+    verified::{MOST_KEPT_BYTES, Verified},
 };
 pub use self::{
     explain::{Explanation, explain},
     info::Info,
     jwks::KeySets,
-    revocations::Revocations,
+    revocations::{Revocations, Revoked, Unwritten, Watch},
     token::{MOST_TOKEN_BYTES, TOO_LONG},
 };
 use crate::{
@@ -42,19 +44,13 @@ use crate::{
         control_event::Reconnect,
         refusal::{Kind, Refusal},
     },
+    shares,
 };
 
 /// What a request brought to prove who it is.
-#[derive(Clone)]
 pub struct Credentials {
-    pub token: Token,
+    pub token: Box<str>,
     pub ambient: Option<Box<Ambient>>,
-}
-
-#[derive(Clone)]
-pub enum Token {
-    Whole(Box<str>),
-    Abridged(Box<Abridged>),
 }
 
 /// Where a token came from, if a browser or a proxy added it without the page's asking.
@@ -73,7 +69,7 @@ pub enum Carrier {
 }
 
 pub enum Grounds {
-    Token(Credentials),
+    Token(Box<Verified>),
     /// The app's.
     Answer(Box<Lease>),
 }
@@ -87,11 +83,17 @@ pub struct Pass {
     /// Milliseconds since 1970, like the next. Zero if the token doesn't say.
     pub issued: u64,
     pub expires: u64,
+    /// The subject's, once a revocation has called for it.
+    digest: OnceLock<Digest>,
 }
 
 impl Pass {
-    pub fn credentials(&self) -> Option<&Credentials> {
-        if let Grounds::Token(credentials) = &self.grounds { Some(credentials) } else { None }
+    pub fn token(&self) -> Option<&Verified> {
+        if let Grounds::Token(token) = &self.grounds { Some(token) } else { None }
+    }
+
+    fn digest(&self) -> Option<Digest> {
+        self.subject.as_deref().map(|subject| *self.digest.get_or_init(|| Digest::of(subject)))
     }
 
     pub fn lease(&mut self) -> Option<&mut Lease> {
@@ -112,7 +114,7 @@ pub struct Admission {
     pub pass: Option<Box<Pass>>,
 }
 
-pub enum Denial {
+enum Denial {
     Refused(Refusal),
     /// The key set has no key for the token, and may have one after its next fetch.
     NoKey(Refusal),
@@ -126,16 +128,13 @@ pub enum Gate {
 }
 
 impl Gate {
-    pub fn new(access: &Access, cors: &Cors, key_sets: &KeySets) -> Self {
+    pub fn new(access: &Access, cors: &Cors, namespace: &str, key_sets: &KeySets) -> Self {
         match access {
             Access::Anonymous => Self::Open,
             Access::Closed => Self::Closed,
             Access::Callback(rules) => Self::Callback(Arc::new(App::new(rules, cors))),
-            Access::Jwt(rules) => Verifier::new(&rules.key, key_sets).map_or(Self::Closed, |verifier| Self::Jwt {
-                rules: rules.clone(),
-                cors: cors.clone(),
-                verifier,
-            }),
+            Access::Jwt(rules) => Verifier::new(&rules.key, namespace, key_sets)
+                .map_or(Self::Closed, |verifier| Self::Jwt { rules: rules.clone(), cors: cors.clone(), verifier }),
         }
     }
 
@@ -146,10 +145,6 @@ impl Gate {
     /// Its subscribers are admitted by that, and not by the methods here.
     pub fn app(&self) -> Option<&Arc<App>> {
         if let Self::Callback(app) = self { Some(app) } else { None }
-    }
-
-    pub fn has_subjects(&self) -> bool {
-        matches!(self, Self::Jwt { .. } | Self::Callback(_))
     }
 
     /// The name of the cookie or the header that may carry a token.
@@ -167,81 +162,103 @@ impl Gate {
         verifier.key_set().map_or(1, |keys| keys.generation())
     }
 
-    /// Like [`check`](Self::check), but fetches the key set again for a key that it lacks.
+    /// Ends when the keys change after this call. `None` if they can't.
+    pub fn new_keys(&self) -> Option<Notified<'_>> {
+        let Self::Jwt { verifier, .. } = self else { return None };
+        verifier.key_set().map(|keys| keys.changed())
+    }
+
+    /// With nothing `asked` for, admits to all that the caller may read. Fetches the key set again for a key that it
+    /// lacks.
     pub async fn admit(&self, credentials: Option<&Credentials>, asked: &[Pattern]) -> Result<Admission, Refusal> {
-        let mut verdict = self.check(credentials, asked);
-        if let (Err(Denial::NoKey(_)), Self::Jwt { verifier, .. }) = (&verdict, self)
-            && let Some(keys) = verifier.key_set()
-        {
+        let Self::Jwt { verifier, .. } = self else { return self.admit_anybody(asked) };
+        let before = verifier.key_set().map(|keys| (keys.generation(), keys.is_failing())).unwrap_or_default();
+        let trail = &mut Trail::default();
+        let mut verdict = self.check(credentials, asked, trail).await;
+        if let (Err(Denial::NoKey(_)), Some(keys)) = (&verdict, verifier.key_set()) {
             keys.look_again().await;
-            verdict = self.check(credentials, asked);
+            if before != (keys.generation(), keys.is_failing()) {
+                verdict = self.check(credentials, asked, trail).await;
+            }
         }
         verdict.map_err(|(Denial::Refused(refusal) | Denial::NoKey(refusal))| refusal)
     }
 
-    /// With nothing `asked` for, admits to all that the caller may read.
-    pub fn check(&self, credentials: Option<&Credentials>, asked: &[Pattern]) -> Result<Admission, Denial> {
-        self.check_along(credentials, asked, &mut Trail::default())
+    /// What [`admit`](Self::admit) would say today to a reader that is in, or `None` for a refusal. It remembers who
+    /// signed the token, and so tries no key.
+    pub fn readmit(&self, pass: Option<&Pass>, asked: &[Pattern]) -> Option<Admission> {
+        let Self::Jwt { rules, cors, verifier } = self else { return self.admit_anybody(asked).ok() };
+        let token = pass?.token().filter(|token| verifier.still_trusts(token.signer))?;
+        self.honour(token.ambient.as_deref(), cors).ok()?;
+        judge(rules, &token.claims(rules)?, asked, &mut Trail::default(), || token.clone()).ok()
     }
 
-    fn check_along(
+    fn admit_anybody(&self, asked: &[Pattern]) -> Result<Admission, Refusal> {
+        match self {
+            Self::Open if asked.is_empty() => Ok(Admission { topics: [Pattern::everything()].into(), pass: None }),
+            Self::Open => Ok(Admission { topics: asked.into(), pass: None }),
+            _ => Err(Reconnect::Unavailable.because("the channel is not served for now: its status says why")),
+        }
+    }
+
+    async fn check(
         &self,
         credentials: Option<&Credentials>,
         asked: &[Pattern],
         trail: &mut Trail,
     ) -> Result<Admission, Denial> {
         let unauthorized = |detail: String| Denial::Refused(Kind::Unauthorized.because(detail));
-        let narrow = |granted| grants::narrow(granted, asked, "the token").map_err(Denial::Refused);
-        let (rules, cors, verifier) = match self {
-            Self::Jwt { rules, cors, verifier } => (rules, cors, verifier),
-            Self::Open => return Ok(Admission { topics: narrow(vec![Pattern::everything()])?, pass: None }),
-            Self::Closed | Self::Callback(_) => {
-                let detail = "the channel is not served for now: its status says why";
-                return Err(Denial::Refused(Reconnect::Unavailable.because(detail)));
-            }
+        let Self::Jwt { rules, cors, verifier } = self else {
+            return self.admit_anybody(asked).map_err(Denial::Refused);
         };
-        let credentials = credentials.ok_or_else(|| unauthorized(how_to_send(rules)))?;
-        if let Some(ambient) = credentials.ambient.as_ref().filter(|ambient| !self.honours(ambient, cors)) {
-            let carrier = match ambient.carrier {
-                Carrier::Cookie => "a cookie",
-                Carrier::Header => "a proxy's header",
-            };
-            return Err(unauthorized(format!(
-                "{carrier} counts only from an origin that cors.allowedOrigins lists by name"
-            )));
-        }
-        let verified = match &credentials.token {
-            Token::Whole(token) => verifier.verify(token, trail),
-            Token::Abridged(kept) => match kept.claims(rules).filter(|_| verifier.still_trusts(kept.signer)) {
-                Some(claims) => Ok((claims, kept.signer)),
-                None => Err(Failure::Invalid("the token must be shown again".to_owned())),
-            },
-        };
-        let (claims, signer) = verified.map_err(|failure| match failure {
+        let Credentials { token, ambient } = credentials.ok_or_else(|| unauthorized(how_to_send(rules)))?;
+        self.honour(ambient.as_deref(), cors).map_err(unauthorized)?;
+        let (payload, signer) = verifier.verify(token, trail).await.map_err(|failure| match failure {
             Failure::Invalid(detail) => unauthorized(detail),
             Failure::NoKey(detail) => Denial::NoKey(Kind::Unauthorized.because(detail)),
             Failure::KeysUnavailable => Denial::NoKey(
                 Reconnect::Unavailable.because("the channel's JWKS can't be fetched: the gateway's log says why"),
             ),
         })?;
-        let Holder { subject, issued, expires } =
-            claims::check(rules, &claims, clock::unix_ms(), trail).map_err(unauthorized)?;
-        let topics = narrow(grants::granted(rules, &claims, trail))?;
-        let token = match &credentials.token {
-            Token::Whole(token) if token.len() > MOST_KEPT_BYTES => {
-                Token::Abridged(Box::new(Abridged::new(signer, rules, &claims)))
-            }
-            token => token.clone(),
+        let (claims, is_long) = (jws::claims(&payload).map_err(unauthorized)?, token.len() > MOST_KEPT_BYTES);
+        if is_long {
+            shares::pace().await;
+        }
+        let keep = || match is_long {
+            true => Verified::abridged(signer, ambient.clone(), rules, &claims),
+            false => Verified::whole(signer, ambient.clone(), &payload),
         };
-        let grounds = Grounds::Token(Credentials { token, ambient: credentials.ambient.clone() });
-        let info = Info::new(rules.info_claim.as_ref().and_then(|name| claim::find(&claims, name)));
-        let pass = Pass { grounds, subject, info, issued, expires };
-        Ok(Admission { topics, pass: Some(Box::new(pass)) })
+        judge(rules, &claims, asked, trail, keep).map_err(Denial::Refused)
     }
 
-    fn honours(&self, ambient: &Ambient, cors: &Cors) -> bool {
-        self.name_of(ambient.carrier) == Some(&ambient.name) && vouches_for(cors, ambient.foreign_origin.as_deref())
+    fn honour(&self, ambient: Option<&Ambient>, cors: &Cors) -> Result<(), String> {
+        let Some(Ambient { carrier, name, foreign_origin }) = ambient else { return Ok(()) };
+        if self.name_of(*carrier) == Some(name) && vouches_for(cors, foreign_origin.as_deref()) {
+            return Ok(());
+        }
+        let carrier = match carrier {
+            Carrier::Cookie => "a cookie",
+            Carrier::Header => "a proxy's header",
+        };
+        Err(format!("{carrier} counts only from an origin that cors.allowedOrigins lists by name"))
     }
+}
+
+/// Holds the claims of a token whose signature is good to the rules. `keep` gives what its pass keeps of it.
+fn judge(
+    rules: &Jwt,
+    claims: &Claims,
+    asked: &[Pattern],
+    trail: &mut Trail,
+    keep: impl FnOnce() -> Verified,
+) -> Result<Admission, Refusal> {
+    let holder = claims::check(rules, claims, clock::unix_ms(), trail);
+    let Holder { subject, issued, expires } = holder.map_err(|detail| Kind::Unauthorized.because(detail))?;
+    let topics = grants::narrow(&grants::granted(rules, claims, trail), asked, "the token")?;
+    let info = Info::new(rules.info_claim.as_ref().and_then(|name| claim::find(claims, name)));
+    let pass =
+        Pass { grounds: Grounds::Token(Box::new(keep())), subject, info, issued, expires, digest: OnceLock::new() };
+    Ok(Admission { topics, pass: Some(Box::new(pass)) })
 }
 
 /// A browser sends a cookie along with any page's request, and a proxy its header, so `*` can't vouch for one.

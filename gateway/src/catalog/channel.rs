@@ -4,6 +4,7 @@ use std::{num::NonZeroU32, sync::Arc};
 
 use arc_swap::ArcSwap;
 use tidegate_core::{channel::ChannelConfig, names::ChannelId, nats::Room};
+use tokio::sync::Notify;
 
 use crate::{
     admission::{
@@ -21,6 +22,8 @@ use crate::{
 pub struct Channel {
     pub id: ChannelId,
     pub terms: ArcSwap<Terms>,
+    /// Told of each change of `terms`.
+    pub edited: Notify,
     pub feed: Slot,
     pub seats: Arc<Seats>,
     pub metrics: Arc<ChannelMetrics>,
@@ -49,12 +52,12 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn new(config: ChannelConfig, before: Option<&Self>, key_sets: &KeySets) -> Self {
+    pub fn new(config: ChannelConfig, before: Option<&Self>, namespace: &str, key_sets: &KeySets) -> Self {
         let gate = match before {
             Some(before) if before.config.access == config.access && before.config.cors == config.cors => {
                 before.gate.clone()
             }
-            _ => Arc::new(Gate::new(&config.access, &config.cors, key_sets)),
+            _ => Arc::new(Gate::new(&config.access, &config.cors, namespace, key_sets)),
         };
         let rate = config.limits.connects_per_minute;
         let client_rate = match before {
@@ -75,6 +78,7 @@ impl Channel {
 
     pub fn set_terms(&self, terms: Terms) {
         self.terms.store(Arc::new(terms));
+        self.edited.notify_waiters();
         if let Some(feed) = self.feed.running() {
             feed.wake_everybody();
         }

@@ -84,7 +84,7 @@ impl Audience {
             progress,
             line: Line::new(wakers.clone().into()),
             renewals: Renewals::new(wakers.clone().into()),
-            conditions: Conditions::new(channel),
+            conditions: Conditions::new(state, channel),
             wakers,
             attention: VecDeque::new(),
             evictions: Vec::new(),

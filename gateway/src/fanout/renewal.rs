@@ -9,10 +9,11 @@ use crate::{
     admission::access::{Admission, callback::Occasion},
     catalog::channel::Channel,
     protocol::{refusal::Refusal, subscription::Subscription},
+    shares::Standing,
     state::GatewayState,
 };
 
-/// Those under way. The app's bound on calls is theirs too.
+/// Those under way. The bound on their places is theirs too.
 pub struct Renewals {
     calls: FuturesUnordered<LocalBoxFuture<'static, Renewal>>,
     waker: Waker,
@@ -44,8 +45,9 @@ impl Renewals {
         lease.renew_at = None;
         let (login, asked) =
             (lease.login.clone(), if permit.wants_all { [].into() } else { subscription.topics.clone() });
-        let (metrics, descriptors) = (channel.metrics.clone(), state.descriptors);
-        let occasion = Occasion { metrics, descriptors, traceparent: None, not_before: 0 };
+        let (account, metrics, descriptors) = (channel.account.clone(), channel.metrics.clone(), state.descriptors);
+        let occasion =
+            Occasion { account, standing: Standing::Known, metrics, descriptors, traceparent: None, not_before: 0 };
         let call = async move { Renewal { key, connection, answer: app.admit(login, &asked, occasion).await } };
         self.calls.push(call.boxed_local());
         self.waker.wake_by_ref();

@@ -1,7 +1,7 @@
 //! Holds open streams to the channel's present terms. No event is written to a subscriber that
 //! hasn't been reviewed since the last change.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use super::{
     audience::{Audience, WRITE},
@@ -29,6 +29,16 @@ impl Audience {
             self.meet_deadline(key)?;
         }
         Ok(is_cleared)
+    }
+
+    /// Finds those whom a revocation hits, with a look into a table for each subscriber. Once a tick is enough, since
+    /// nothing is written to them meanwhile.
+    pub fn enlist_revoked(&mut self) {
+        if std::mem::take(&mut self.conditions.has_unswept_revocation) {
+            let revoked = self.conditions.revoked.clone();
+            let may_be_hit = revoked.sieve();
+            self.enlist_if(|subscriber| subscriber.permit.pass.as_deref().is_some_and(&may_be_hit));
+        }
     }
 
     /// Ends the stream, unless what has come is only the time to renew its grant.
@@ -74,14 +84,18 @@ impl Audience {
     }
 
     fn review_afresh(&mut self, key: u32) -> Result<bool, Ending> {
-        let (terms, key_generation) = (self.conditions.terms.clone(), self.conditions.key_generation);
-        terms.retired.map_or(Ok(()), Err)?;
+        self.conditions.terms.retired.map_or(Ok(()), Err)?;
         let subscriber = &mut self.subscribers[key as usize];
         let permit = &subscriber.permit;
-        let admitted = clock::unix_ms().saturating_sub(self.now - subscriber.opened);
-        if permit.pass.as_ref().is_some_and(|pass| self.state.revocations.hits(&self.channel.id, pass, admitted)) {
+        let admitted = || clock::unix_ms().saturating_sub(self.now - subscriber.opened);
+        if permit.pass.as_ref().is_some_and(|pass| self.conditions.revoked.hits(pass, admitted)) {
             return Err(Ending::Revoked);
         }
+        if self.conditions.has_only_revocations_since(subscriber.reviewed) {
+            subscriber.reviewed = self.conditions.changes;
+            return Ok(true);
+        }
+        let (terms, key_generation) = (self.conditions.terms.clone(), self.conditions.key_generation);
         if terms.config.maintenance_retry_ms.is_some() {
             return Err(Ending::Reconnect(Reconnect::Maintenance));
         }
@@ -135,8 +149,11 @@ impl Audience {
         }
         let asked = if permit.wants_all { &[][..] } else { &subscription.topics };
         let has_expired = permit.pass.as_ref().is_some_and(|pass| pass.expires <= clock::unix_ms());
-        let admission = terms.gate.check(permit.pass.as_ref().and_then(|pass| pass.credentials()), asked);
-        let admission = admission.map_err(|_| {
+        let began = Instant::now();
+        let admission = terms.gate.readmit(permit.pass.as_deref(), asked);
+        // A token with thousands of grants takes as long as a whole turn.
+        self.work += began.elapsed().as_micros() as usize;
+        let admission = admission.ok_or({
             Ending::Reconnect(if has_expired { Reconnect::TokenExpired } else { Reconnect::AccessChanged })
         })?;
         self.readmit(key, admission)
@@ -147,7 +164,7 @@ impl Audience {
         let (permit, subscription) = (&mut subscriber.permit, &self.groups.get(subscriber.membership).subscription);
         permit.pass = admission.pass;
         // Another claim may name the subject now.
-        if permit.pass.as_ref().is_some_and(|pass| self.state.revocations.hits(&self.channel.id, pass, u64::MAX)) {
+        if permit.pass.as_ref().is_some_and(|pass| self.conditions.revoked.hits(pass, || u64::MAX)) {
             return Err(Ending::Revoked);
         }
         if admission.topics != subscription.topics {
@@ -182,7 +199,7 @@ fn set_deadline(subscriber: &mut Subscriber, state: &GatewayState, now: u64) {
     };
     let (expiry, turn) = match (&permit.pass, turn) {
         // A gateway that is leaving renews no grant, since the next one must ask the app anyway.
-        (Some(pass), Some(turn)) if pass.credentials().is_none() => (None, Some(turn.min(steady(pass.expires)))),
+        (Some(pass), Some(turn)) if pass.token().is_none() => (None, Some(turn.min(steady(pass.expires)))),
         (pass, turn) => (pass.as_ref().map(|pass| steady(pass.due())), turn),
     };
     let deadlines = [(expiry, Reconnect::TokenExpired), (age, Reconnect::MaxAge), (turn, Reconnect::Draining)];

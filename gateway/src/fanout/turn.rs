@@ -17,6 +17,7 @@ impl Audience {
             self.enlist_if(|_| true);
         }
         if self.now >= self.next_tick {
+            self.enlist_revoked();
             self.tick();
         }
         for key in self.wakers.take() {

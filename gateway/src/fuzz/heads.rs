@@ -12,7 +12,7 @@ use ipnet::IpNet;
 
 use super::{accepted, first_line, tokens::GATE};
 use crate::{
-    admission::access::{Carrier, Token},
+    admission::access::Carrier,
     http::{caller, publisher, subscribe},
     server::transport::malformed::Witness,
 };
@@ -56,9 +56,7 @@ fn check(request: &HttpRequest, text: &str) -> bool {
     };
     if let Some(ambient) = credentials.ambient {
         match ambient.carrier {
-            Carrier::Cookie => assert!(
-                text.contains("session=") && matches!(&credentials.token, Token::Whole(token) if !token.contains(';'))
-            ),
+            Carrier::Cookie => assert!(text.contains("session=") && !credentials.token.contains(';')),
             Carrier::Header => assert!(request.headers().contains_key("x-token")),
         }
         // A page counts as our own only if it has the request's host.

@@ -4,15 +4,16 @@ use std::sync::LazyLock;
 
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tidegate_core::{algorithm::Algorithm, channel::Cors};
 
 use super::{accepted, first_line};
 use crate::{
     admission::access::{
-        Admission, Credentials, Denial, Gate, KeySets, Token,
+        Admission, Credentials, Gate, KeySets,
         jwks::{keys::Keys, source::jwks_url},
-        jws::Jws,
+        jws::{self, Jws},
     },
     process::clock,
 };
@@ -25,12 +26,12 @@ pub static GATE: LazyLock<Gate> = LazyLock::new(|| {
         "key": {"hmac": BASE64.encode(SECRET)}, "issuer": ISSUER, "audiences": ["a", "b"], "cookie": "session",
         "header": "x-token", "topics": ["user.{sub}.>", "org.{app.org}"],
     }});
-    Gate::new(&serde_json::from_value(access).expect("rules"), &Cors::default(), &KeySets::default())
+    Gate::new(&serde_json::from_value(access).expect("rules"), &Cors::default(), "shop", &KeySets::default())
 });
 
 fn admit(token: &str) -> Option<Admission> {
-    let verdict = GATE.check(Some(&Credentials { token: Token::Whole(token.into()), ambient: None }), &[]);
-    accepted(verdict.map_err(|(Denial::Refused(refusal) | Denial::NoKey(refusal))| refusal))
+    let credentials = Credentials { token: token.into(), ambient: None };
+    accepted(GATE.admit(Some(&credentials), &[]).now_or_never().expect("nothing to wait for"))
 }
 
 fn sign(algorithm: hmac::Algorithm, text: &str) -> String {
@@ -40,7 +41,7 @@ fn sign(algorithm: hmac::Algorithm, text: &str) -> String {
 /// None passes but one that the secret has signed.
 pub fn token(token: &str) -> bool {
     if let Ok(parts) = Jws::parse(token) {
-        let _ = parts.claims();
+        let _ = jws::claims(&parts.payload());
     }
     let Some(_) = admit(token) else { return false };
     let (signed, signature) = token.rsplit_once('.').expect("a signature");

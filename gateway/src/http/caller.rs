@@ -11,7 +11,7 @@ use ipnet::IpNet;
 
 use crate::{
     admission::access::{
-        Ambient, Carrier, Credentials, Gate, MOST_TOKEN_BYTES, TOO_LONG, Token,
+        Ambient, Carrier, Credentials, Gate, MOST_TOKEN_BYTES, TOO_LONG,
         callback::{App, Login},
     },
     protocol::{
@@ -76,9 +76,8 @@ fn within_limit(token: &[u8]) -> Result<&[u8], Refusal> {
 }
 
 pub fn credentials(request: &HttpRequest, gate: &Gate) -> Result<Option<Credentials>, Refusal> {
-    let found = |token, ambient| {
-        Ok(Some(Credentials { token: Token::Whole(String::from_utf8_lossy(within_limit(token)?).into()), ambient }))
-    };
+    let found =
+        |token, ambient| Ok(Some(Credentials { token: String::from_utf8_lossy(within_limit(token)?).into(), ambient }));
     if let Some(token) = bearer(request)? {
         return found(token, None);
     }
@@ -111,8 +110,7 @@ pub fn login(request: &HttpRequest, app: &App) -> Result<Login, Refusal> {
     }
     let token = token.map(|token| [b"Bearer ", token].concat().into());
     let other = request.headers().get(header::AUTHORIZATION).map(|login| login.as_bytes()).filter(|_| token.is_none());
-    let is_named = |pair: &&[u8]| app.rules.cookies.iter().any(|name| value_of(pair, name).is_some());
-    let cookies = cookies(request).filter(is_named).collect::<Vec<_>>().join(&b"; "[..]);
+    let cookies = cookies(request).filter(|cookie| app.wants_cookie(cookie)).collect::<Vec<_>>().join(&b"; "[..]);
     if cookies.len() + other.map_or(0, <[u8]>::len) > MOST_TOKEN_BYTES {
         return Err(Kind::Unauthorized.because("the credentials are longer than the limit of 32 KiB"));
     }

@@ -1,5 +1,7 @@
 //! `GET /channels/{namespace}/{name}/events`: the same cursor as a stream's, for one answer.
 
+mod clearance;
+
 use std::{sync::Arc, time::Duration};
 
 use actix_web::HttpResponse;
@@ -11,15 +13,14 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
+use self::clearance::{Alarm, Clearance, Review, if_any};
 use super::{Call, answer::json_answer, reader::no_run, record};
 use crate::{
-    admission::access::Pass,
-    catalog::channel::Terms,
     feed::{
         Feed,
         cursor::{Cursor, Room, Step},
     },
-    process::{clock, trace::Span},
+    process::trace::Span,
     protocol::{
         event::{Described, Event},
         position::Gap,
@@ -78,9 +79,10 @@ impl Call<'_> {
         let (asked, limit, deadline) = (self.subscription()?, query.limit()?, Instant::now() + query.wait()?);
         let id = self.last_event_id()?;
         self.refuse_while_draining()?;
+        let key_generation = self.terms.gate.key_generation();
         let admission = self.admit(&self.terms, &asked.topics, Some(span)).await?;
         let _seat = self.take_seat(self.client(&admission))?;
-        let pass = admission.pass.as_deref();
+        let mut clearance = Clearance::new(self, key_generation, admission.pass);
         let subscription = Subscription { topics: admission.topics, comments: false, ..asked.clone() };
         let feed = state.feed(&self.channel);
         let Some((cursor, gap)) = Cursor::open(&feed, &subscription, id.as_deref()).await? else { return Ok(None) };
@@ -100,11 +102,14 @@ impl Call<'_> {
             // Before the looks that follow, so that a change after them ends it.
             let wait = if is_over { None } else { harvest.cursor.wait(&feed, &subscription) };
             let terms = self.channel.terms.load_full();
-            if is_over || terms.retired.is_some() || state.drain.has_begun() {
-                // The token may have expired, or the rules changed, since the poll began.
-                if self.has_other_topics(&terms, pass, &asked, &subscription, span).await? {
-                    harvest = empty(start);
-                }
+            let alarm = if is_over { None } else { clearance.alarm(&terms) };
+            let alarm = alarm.as_ref().map(Alarm::set);
+            if let Review::Differs = clearance.review(self, &terms, (&asked.topics, &subscription.topics), span).await?
+            {
+                return Ok(Some(empty(start)));
+            }
+            let has_lost_runs = subscription.run.is_some() && terms.config.runs.is_none();
+            if is_over || has_lost_runs || terms.retired.is_some() || state.drain.has_begun() {
                 return Ok(Some(harvest));
             }
             if let Some(starvation) = feed.starvation() {
@@ -118,28 +123,12 @@ impl Call<'_> {
             tokio::select! {
                 () = wait.woken() => {}
                 () = sleep_until(deadline) => {}
+                () = clearance.expiry() => {}
+                () = if_any(alarm) => {}
                 () = state.drain.begun.cancelled() => {}
             }
             harvest.cursor.end_wait(wait);
         }
-    }
-
-    /// Judges a poll again before it is answered. The app isn't asked while its grant lasts.
-    async fn has_other_topics(
-        &self,
-        terms: &Terms,
-        pass: Option<&Pass>,
-        asked: &Subscription,
-        admitted: &Subscription,
-        span: &Span,
-    ) -> Result<bool, Refusal> {
-        if let Some((app, pass)) = terms.gate.app().zip(pass) {
-            self.vet(terms, Some(pass))?;
-            if app.honours(pass) && clock::unix_ms() < pass.expires {
-                return Ok(false);
-            }
-        }
-        Ok(self.admit(terms, &asked.topics, Some(span)).await?.topics != admitted.topics)
     }
 
     /// Takes what is there now. A gap is always the first thing in an answer.

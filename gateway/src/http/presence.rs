@@ -47,7 +47,8 @@ impl Call<'_> {
                 return Err(Kind::Forbidden
                     .because(format_args!("a member's subject has a limit of {MOST_SUBJECT_BYTES} bytes")));
             }
-            presence.check_room(&self.channel.metrics.channel)?;
+            let rooms = asked.rooms(&self.terms.config).count();
+            presence.check_room(&self.channel.metrics.channel, &self.channel.account, rooms)?;
         }
         if asked.presence { presence.loaded().await } else { Ok(()) }
     }

@@ -13,6 +13,7 @@ use super::{
     Call,
     batch::{self, Publication},
     body::Payload,
+    publisher::Need,
 };
 use crate::{
     admission::quota::BATCH_BYTES,
@@ -50,6 +51,7 @@ impl Call<'_> {
         let event = Publication::new(query.only("topic")?.as_deref(), query.only("event")?.as_deref(), key)?;
         // In UTF-16 an event that fits may take twice the bytes, and its mark.
         let body = self.body(payload, Resource::Bodies, 2 * limit as usize + 3, || batch::too_large(limit)).await?;
+        self.confirm(Need::Publish)?;
         if body.text.is_empty() && query.as_written("data").any(|data| !data.is_empty()) {
             return Err(Kind::BadRequest.because("the body is empty, and data is no parameter: send it as the body"));
         }
@@ -88,6 +90,7 @@ impl Call<'_> {
             .await?;
         let (text, limit) = (body.text.clone(), self.terms.config.limits.max_event_size);
         let mut events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
+        self.confirm(Need::Publish)?;
         let (Outlet { nats, .. }, mut charge) = self.admit_events(&events).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());

@@ -1,6 +1,6 @@
 //! Whether a request has the channel's publish token. Many senders can set nothing but a URL.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
 use actix_web::{
     HttpRequest,
@@ -17,7 +17,7 @@ use super::{Call, caller, subscribe};
 use crate::{
     admission::drain,
     protocol::{
-        control_event::Reconnect,
+        control_event::{Ending, Reconnect},
         query::Query,
         refusal::{Kind, Refusal},
     },
@@ -27,6 +27,14 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     &alphabet::STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
+
+/// What a request's token must go on allowing.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    Publish,
+    Upload,
+    Revoke,
+}
 
 impl Call<'_> {
     /// Checks the publish token. The gateway doesn't exit while the result is held.
@@ -63,6 +71,39 @@ impl Call<'_> {
 
     pub(super) fn has_revoke_token(&self) -> bool {
         self.terms.config.revoke_tokens.as_ref().is_some_and(|tokens| self.offers_one_of(tokens))
+    }
+
+    /// Checks a request that was authorized against the channel as it is now. Call it once the body has arrived.
+    pub(super) fn confirm(&self, need: Need) -> Result<(), Refusal> {
+        let terms = self.channel.terms.load();
+        if Arc::ptr_eq(&terms, &self.terms) && terms.retired.is_none() {
+            return Ok(());
+        }
+        let config = &terms.config;
+        let is_among = |tokens: &Option<Vec<_>>| tokens.as_ref().is_some_and(|tokens| self.offers_one_of(tokens));
+        let cause = match terms.retired {
+            Some(Ending::ChannelDeleted) => "the channel was deleted",
+            Some(_) => return Err(Reconnect::Unavailable.because("the channel has moved to another stream")),
+            None if need == Need::Upload && config.runs.is_none() => "runs was taken out of the channel's spec",
+            None if is_among(&config.publish_tokens) => return Ok(()),
+            None if need == Need::Revoke && is_among(&config.revoke_tokens) => return Ok(()),
+            None if need != Need::Revoke && config.publish_tokens.is_none() => {
+                "publish was taken out of the channel's spec"
+            }
+            None => "the token was withdrawn",
+        };
+        Err(Kind::Unauthorized.because(format_args!("{cause} while this request was under way")))
+    }
+
+    /// Ends when an edit of the channel takes away what the request needs.
+    pub(super) async fn withdrawal(&self, need: Need) -> Refusal {
+        loop {
+            let edited = self.channel.edited.notified();
+            if let Err(refusal) = self.confirm(need) {
+                return refusal;
+            }
+            edited.await;
+        }
     }
 
     fn offers_one_of(&self, tokens: &[TokenHash]) -> bool {

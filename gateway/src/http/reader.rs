@@ -25,7 +25,7 @@ use crate::{
         refusal::{Kind, Refusal},
         subscription::Subscription,
     },
-    shares,
+    shares::{self, Standing},
 };
 
 /// A seat stands for this much of its request, so that only unusually large heads go on counting.
@@ -34,6 +34,13 @@ const SEATED_BYTES: usize = 8192;
 /// It stops an `EventSource` for good.
 pub fn no_run() -> HttpResponse {
     HttpResponse::NoContent().insert_header((header::CACHE_CONTROL, "no-store")).finish()
+}
+
+pub fn revoked(pass: &Pass) -> Refusal {
+    Kind::Unauthorized.because(match pass.token() {
+        Some(_) => "the token was revoked: get a newer one",
+        None => "the subject was revoked after the app was asked",
+    })
 }
 
 impl Call<'_> {
@@ -63,8 +70,18 @@ impl Call<'_> {
     }
 
     /// Checks access, and then that the channel is open to readers at present.
-    pub(super) async fn admit(
+    pub(super) fn admit(
         &self,
+        terms: &Terms,
+        asked: &[Pattern],
+        span: Option<&Span>,
+    ) -> impl Future<Output = Result<Admission, Refusal>> {
+        self.admit_as(Standing::Stranger, terms, asked, span)
+    }
+
+    pub(super) async fn admit_as(
+        &self,
+        standing: Standing,
         terms: &Terms,
         asked: &[Pattern],
         span: Option<&Span>,
@@ -73,7 +90,7 @@ impl Call<'_> {
             gate if let Some(app) = gate.app() => {
                 // Maintenance may well be the app's own.
                 self.vet(terms, None)?;
-                Box::pin(self.ask(app, asked, span)).await?
+                Box::pin(self.ask(app, standing, asked, span)).await?
             }
             gate if gate.takes_tokens() => gate.admit(caller::credentials(self.request, gate)?.as_ref(), asked).await?,
             gate => gate.admit(None, asked).await?,
@@ -85,9 +102,17 @@ impl Call<'_> {
         Ok(admission)
     }
 
-    async fn ask(&self, app: &Arc<App>, asked: &[Pattern], span: Option<&Span>) -> Result<Admission, Refusal> {
+    async fn ask(
+        &self,
+        app: &Arc<App>,
+        standing: Standing,
+        asked: &[Pattern],
+        span: Option<&Span>,
+    ) -> Result<Admission, Refusal> {
         let (login, arrived) = (caller::login(self.request, app)?, clock::unix_ms());
         let occasion = |not_before| Occasion {
+            account: self.channel.account.clone(),
+            standing,
             metrics: self.channel.metrics.clone(),
             descriptors: self.state().descriptors,
             traceparent: span.and_then(Span::as_parent),
@@ -109,10 +134,7 @@ impl Call<'_> {
             Some(_) if !self.state().revocations.loaded.is_cancelled() => {
                 Err(Reconnect::Unavailable.because("this gateway hasn't read the revocations yet"))
             }
-            Some(pass) if self.is_revoked(pass) => Err(Kind::Unauthorized.because(match pass.credentials() {
-                Some(_) => "the token was revoked: get a newer one",
-                None => "the subject was revoked after the app was asked",
-            })),
+            Some(pass) if self.is_revoked(pass) => Err(revoked(pass)),
             _ if terms.config.maintenance_retry_ms.is_some() => {
                 Err(Reconnect::Maintenance.because("the channel is under maintenance"))
             }
@@ -121,7 +143,7 @@ impl Call<'_> {
     }
 
     fn is_revoked(&self, pass: &Pass) -> bool {
-        self.state().revocations.hits(&self.channel.id, pass, u64::MAX)
+        self.state().revocations.refuses(&self.channel.id, pass)
     }
 
     pub(super) fn refuse_while_draining(&self) -> Result<(), Refusal> {

@@ -1,4 +1,4 @@
-//! `POST /channels/{namespace}/{name}/revocations`.
+//! `POST` and `DELETE /channels/{namespace}/{name}/revocations`.
 
 use std::time::Duration;
 
@@ -7,19 +7,19 @@ use serde::Deserialize;
 use serde_json::Value;
 use tidegate_core::units;
 
-use super::{Call, batch, body::Payload, publish, publisher};
+use super::{
+    Call, batch,
+    body::Payload,
+    publish,
+    publisher::{self, Need},
+};
 use crate::{
-    admission::drain,
-    protocol::{
-        control_event::Reconnect,
-        refusal::{Kind, Refusal},
-    },
+    admission::{access::Unwritten, drain},
+    protocol::refusal::{Kind, Refusal},
     shares::Resource,
 };
 
 const MOST_BODY_BYTES: usize = 16 * 1024;
-/// All channels share one bucket, and one of them must not be able to fill it.
-const MOST_SUBJECTS: usize = 10_000;
 const USUAL_PERIOD: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Deserialize)]
@@ -59,10 +59,11 @@ impl Call<'_> {
     pub(super) async fn revoke(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let _request = self.authorize_revoker()?;
         let body = self
-            .body(payload, Resource::Bodies, MOST_BODY_BYTES, || {
+            .body(payload, Resource::RevocationBodies, MOST_BODY_BYTES, || {
                 Kind::TooLarge.because("the body is larger than the limit of 16 KiB")
             })
             .await?;
+        self.confirm(Need::Revoke)?;
         let revocation: Revocation = serde_json::from_slice(&body.text).map_err(batch::invalid)?;
         let subject = match revocation.subject {
             Value::String(text) if !text.is_empty() => text,
@@ -75,13 +76,25 @@ impl Call<'_> {
             Some(Ok(_)) => return Err(Kind::BadRequest.because("for must be 1s or more")),
             Some(Err(error)) => return Err(Kind::BadRequest.because(format_args!("for: {error}"))),
         };
-        if self.state().revocations.others(&self.channel.id, &subject) >= MOST_SUBJECTS {
-            let detail = format_args!(
-                "the channel is at its limit of {MOST_SUBJECTS} revoked subjects: revoke for less time, or change its key"
-            );
-            return Err(Reconnect::Overloaded.because(detail));
+        answer(self.state().revocations.revoke(&self.channel.id, &subject, period).await)
+    }
+
+    pub(super) async fn lift_revocation(&self) -> Result<HttpResponse, Refusal> {
+        let _request = self.authorize_revoker()?;
+        let mut subjects = self.query().all("subject");
+        match (subjects.next().transpose()?, subjects.next()) {
+            (Some(subject), None) if !subject.is_empty() => {
+                answer(self.state().revocations.lift(&self.channel.id, &subject).await)
+            }
+            _ => Err(Kind::BadRequest.because("name one subject whose revocation is to be lifted, as ?subject=ann")),
         }
-        self.state().revocations.revoke(&self.channel.id, &subject, period).await.map_err(publish::not_stored)?;
-        Ok(HttpResponse::NoContent().finish())
+    }
+}
+
+fn answer(outcome: Result<(), Unwritten>) -> Result<HttpResponse, Refusal> {
+    match outcome {
+        Ok(()) => Ok(HttpResponse::NoContent().finish()),
+        Err(Unwritten::NoRoom(refusal)) => Err(refusal),
+        Err(Unwritten::Failed(error)) => Err(publish::not_stored(error)),
     }
 }

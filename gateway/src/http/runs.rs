@@ -6,6 +6,7 @@ use actix_web::{
     HttpMessage, HttpResponse,
     http::{StatusCode, header},
 };
+use bytes::Bytes;
 use futures_util::StreamExt;
 use serde_json::json;
 use tidegate_core::{channel::Runs, nats::Error, text::quoted, topic::Topic};
@@ -15,6 +16,7 @@ use super::{
     Call, batch,
     body::{Payload, encoding},
     caller, publish,
+    publisher::Need,
 };
 use crate::{
     feed::Upload,
@@ -25,11 +27,15 @@ use crate::{
         subscription::{NO_RUNS, check_name},
         upload::{Parser, TooLarge},
     },
-    shares::Resource,
+    shares::{self, Resource},
 };
 
 /// What an upload counts for at least, which bounds their number. Up to this, a full gateway lets it go on.
 const BASE_SHARE: usize = 4096;
+/// How much of a body is parsed between two pauses.
+const STEP: usize = 8192;
+/// How long an upload that has lost its token waits for its run's end to be stored. Its stream may be gone.
+const LAST_WORD: Duration = Duration::from_secs(1);
 
 fn unavailable(error: Error) -> Refusal {
     Reconnect::Unavailable.because(error)
@@ -77,11 +83,19 @@ impl Call<'_> {
 
         let ending = tokio::select! {
             biased;
+            refusal = self.withdrawal(Need::Upload) => Err(refusal),
             outcome = upload.hold() => outcome.map_err(unavailable),
             () = state.drain.uploads_over.cancelled() => Err(Reconnect::Draining.because("this gateway is shutting down")),
             stored = self.store_body(payload, &mut parser, name.as_deref(), &upload) => stored.map(|()| Outcome::Complete),
         };
-        let end = Box::pin(upload.end(*ending.as_ref().unwrap_or(&Outcome::Aborted))).await;
+        let end = Box::pin(upload.end(*ending.as_ref().unwrap_or(&Outcome::Aborted)));
+        let end = match &ending {
+            // An upload that is dropped goes on trying by itself.
+            Err(Refusal { kind: Kind::Unauthorized, .. }) => {
+                timeout(LAST_WORD, end).await.unwrap_or(Err(Error::TimedOut))
+            }
+            _ => end.await,
+        };
         let events = upload.events();
         span.set("tidegate.events", || events as i64);
         let refusal = match (end, ending) {
@@ -134,19 +148,25 @@ impl Call<'_> {
         let (idle, limit) =
             (Duration::from_millis(self.runs()?.idle_timeout_ms), self.terms.config.limits.max_event_size);
         let mut held = self.channel.account.hold(Resource::Uploads, 0);
+        // What is left of the last piece. `None` after the body's end.
+        let mut rest = Some(Bytes::new());
         loop {
-            let piece = timeout(idle, payload.next()).await.map_err(|_| {
-                Kind::Timeout.because(format_args!("the upload brought nothing within its idleTimeout of {idle:?}"))
-            })?;
-            let piece = piece
-                .transpose()
-                .map_err(|error| Kind::BadRequest.because(format_args!("the body is broken: {error}")))?;
-            let is_last = piece.is_none();
-            parser.push(piece.as_deref());
-            drop(piece);
-            held.resize(0);
-            if parser.held() > BASE_SHARE {
-                held.grow(parser.held() - BASE_SHARE)?;
+            if rest.as_ref().is_some_and(Bytes::is_empty) {
+                let piece = timeout(idle, payload.next()).await.map_err(|_| {
+                    Kind::Timeout.because(format_args!("the upload brought nothing within its idleTimeout of {idle:?}"))
+                })?;
+                rest = piece
+                    .transpose()
+                    .map_err(|error| Kind::BadRequest.because(format_args!("the body is broken: {error}")))?;
+            }
+            shares::pace().await;
+            // The last step takes the whole piece, which would otherwise keep the connection's buffer alive.
+            let step = |rest: &mut Bytes| if rest.len() > STEP { rest.split_to(STEP) } else { std::mem::take(rest) };
+            parser.push(rest.as_mut().map(step).as_deref());
+            let wanted = (parser.held() + rest.as_ref().map_or(0, Bytes::len)).saturating_sub(BASE_SHARE);
+            match wanted.checked_sub(held.amount()) {
+                Some(more @ 1..) => held.grow(more)?,
+                _ => held.resize(wanted),
             }
             while let Some(event) = parser.next().map_err(|TooLarge| batch::too_large(limit))? {
                 let name = Some(event.name.trim()).filter(|name| !name.is_empty()).or(usual_name);
@@ -159,7 +179,7 @@ impl Call<'_> {
                     error => unavailable(error),
                 })?;
             }
-            if is_last {
+            if rest.is_none() {
                 return Ok(());
             }
         }

@@ -6,6 +6,7 @@ use futures_util::{StreamExt, stream};
 use tidegate_core::bucket::{Change, Record};
 use tokio::{
     sync::{Notify, watch},
+    task::yield_now,
     time::{sleep, sleep_until, timeout},
 };
 use tracing::{info, warn};
@@ -90,6 +91,7 @@ impl Presence {
             };
             let due = async {
                 match next {
+                    Some(time) if time <= clock::steady_ms() => yield_now().await,
                     Some(time) => sleep_until(clock::instant(time.min(clock::steady_ms() + BEAT_MS))).await,
                     None => pending().await,
                 }

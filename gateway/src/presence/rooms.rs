@@ -15,30 +15,34 @@ use serde_json::json;
 use slab::Slab;
 
 use super::entry::{self, Entry};
+use crate::{
+    protocol::refusal::Refusal,
+    shares::{Account, Held, Resource, Shares},
+};
 
 /// A larger room tells only its count.
 const MOST_NAMED: usize = 100;
 const LEAST_REST_MS: u64 = 100;
 const MOST_REST_MS: u64 = 2000;
 const WATCHERS_A_MS: usize = 5;
-/// For all channels. None takes more than it leaves free.
-const MOST_BYTES: usize = 128 << 20;
 const OVERHEAD: usize = 256;
+/// How many rooms one call of `gather` sees to.
+const ROOMS_AT_ONCE: usize = 32;
 
-#[derive(Default)]
 pub struct Rooms {
     rooms: Slab<Box<Room>>,
     by_name: HashMap<Arc<str>, u32>,
     due: BinaryHeap<Reverse<(u64, u32)>>,
+    /// Of the channels that have members, whether or not this gateway serves them.
     shares: HashMap<Box<str>, Share>,
-    weight: usize,
+    pools: Arc<Shares>,
 }
 
 /// What one channel has.
-#[derive(Clone, Copy, Default)]
-pub struct Share {
-    weight: usize,
-    pub own: usize,
+struct Share {
+    account: Arc<Account>,
+    memory: Held,
+    own: usize,
 }
 
 #[derive(Default)]
@@ -117,12 +121,18 @@ fn change(before: &[Arc<Entry>], after: &[Arc<Entry>]) -> Change {
 }
 
 impl Rooms {
-    pub fn share(&self, channel: &str) -> Share {
-        self.shares.get(channel).copied().unwrap_or_default()
+    pub fn new(pools: &Arc<Shares>) -> Self {
+        let (rooms, by_name, due, shares) = Default::default();
+        Self { rooms, by_name, due, shares, pools: pools.clone() }
     }
 
-    pub fn has_room(&self, channel: &str) -> bool {
-        self.share(channel).weight < MOST_BYTES.saturating_sub(self.weight)
+    pub fn own_members(&self, channel: &str) -> usize {
+        self.shares.get(channel).map_or(0, |share| share.own)
+    }
+
+    /// `account` stands in for a channel that has no members yet.
+    pub fn check_room(&self, channel: &str, account: &Account, rooms: usize) -> Result<(), Refusal> {
+        self.shares.get(channel).map_or(account, |share| &share.account).check(Resource::Members, rooms * OVERHEAD)
     }
 
     /// The count, and the first members by subject.
@@ -135,9 +145,13 @@ impl Rooms {
     }
 
     pub fn add(&mut self, entry: &Arc<Entry>) {
-        let share = self.shares.entry(entry::channel_and_topic(&entry.room).0.into()).or_default();
-        *share = Share { weight: share.weight + weight(entry), own: share.own + entry.slot.iter().len() };
-        self.weight += weight(entry);
+        let channel = entry::channel_and_topic(&entry.room).0;
+        let share = self.shares.entry(channel.into()).or_insert_with(|| {
+            let account = self.pools.unlisted(channel.split_once('/').map_or(channel, |(namespace, _)| namespace));
+            Share { memory: account.hold(Resource::Members, 0), account, own: 0 }
+        });
+        share.memory.resize(share.memory.amount() + weight(entry));
+        share.own += entry.slot.iter().len();
         self.edit(entry, |entries| {
             entries.reserve_exact(1);
             entries.push(entry.clone());
@@ -148,12 +162,12 @@ impl Rooms {
     pub fn remove(&mut self, entry: &Arc<Entry>) {
         let channel = entry::channel_and_topic(&entry.room).0;
         if let Some(share) = self.shares.get_mut(channel) {
-            *share = Share { weight: share.weight - weight(entry), own: share.own - entry.slot.iter().len() };
-            if share.weight == 0 {
+            share.memory.resize(share.memory.amount() - weight(entry));
+            share.own -= entry.slot.iter().len();
+            if share.memory.amount() == 0 {
                 self.shares.remove(channel);
             }
         }
-        self.weight -= weight(entry);
         self.edit(entry, |entries| entries.retain(|other| !Arc::ptr_eq(other, entry)));
     }
 
@@ -191,9 +205,9 @@ impl Rooms {
         Some(format!(r#"{{"topic":{},"count":{}{rest}}}"#, json!(entry::channel_and_topic(&room.name).1), told.count))
     }
 
-    /// Makes a version of each room that has changed and has rested. Tells when the next is due.
+    /// Makes a version of some rooms that have changed and have rested. Tells when the next is due, which may be now.
     pub fn gather(&mut self, now: u64) -> Option<u64> {
-        loop {
+        for _ in 0..ROOMS_AT_ONCE {
             let Reverse((time, key)) = *self.due.peek()?;
             if time > now {
                 return Some(time);
@@ -206,6 +220,7 @@ impl Rooms {
             }
             self.close_if_unused(key);
         }
+        Some(now)
     }
 
     fn find(&self, name: &str) -> Option<&Room> {
@@ -249,6 +264,13 @@ impl Rooms {
         if room.members.is_empty() && room.watchers.is_empty() && !room.is_due {
             self.by_name.remove(&self.rooms.remove(key as usize).name);
         }
+    }
+}
+
+#[cfg(test)]
+impl Default for Rooms {
+    fn default() -> Self {
+        Self::new(&Shares::new())
     }
 }
 
@@ -305,6 +327,22 @@ mod tests {
         assert!((5000..40_000).contains(&told), "{told}");
         let mut newcomer = rooms.watch(ROOM, Waker::noop().clone());
         assert_eq!(rooms.news(&mut newcomer).unwrap(), r#"{"topic":"room.1","count":5000}"#);
+    }
+
+    #[test]
+    fn a_namespace_that_has_its_share_of_members_gets_no_more_in_any_channel_and_another_does() {
+        let pools = Shares::new();
+        pools.set_capacity(Resource::Members, 600_000);
+        let (shop, blog, mut rooms) = (pools.open("shop"), pools.open("blog"), Rooms::new(&pools));
+        let mut members = Vec::new();
+        while rooms.check_room("shop/chat", &shop, 1).is_ok() {
+            members.push(member(members.len(), 0));
+            rooms.add(&members[members.len() - 1]);
+        }
+        assert!((499_000..501_000).contains(&pools.used(Resource::Members)));
+        assert!(rooms.check_room("shop/other", &shop, 1).is_err() && rooms.check_room("blog/chat", &blog, 64).is_ok());
+        members.iter().for_each(|member| rooms.remove(member));
+        assert_eq!(pools.used(Resource::Members), 0);
     }
 
     proptest! {

@@ -93,6 +93,20 @@ resources! {
     ReadBytes: "read-bytes", "history on its way from NATS", Bytes, 24 * MIB, true;
     /// Calls to apps, under way or waiting.
     Calls: "callbacks", "calls to apps", Count, 16_384, true;
+    /// More of the same, which only readers who are in can take.
+    Renewals: "renewals", "calls to apps that renew a grant", Count, 4096, true;
+    /// Apps' answers that equal requests share.
+    Grants: "cached-grants", "cached grants", Bytes, 32 * MIB, false;
+    /// Room in their bucket.
+    Revocations: "revocations", "revocations", Bytes, usize::MAX, false;
+    /// Apart from other bodies, so that no publish keeps a revocation out.
+    RevocationBodies: "revocation-bodies", "bodies of revocations", Bytes, 8 * MIB, true;
+    /// Of all gateways, as this one holds them.
+    Members: "members", "members of rooms", Bytes, 128 * MIB, true;
+    KeySets: "key-sets", "key sets", Bytes, 64 * MIB, false;
+    KeyFetches: "key-fetches", "fetches of key sets", Count, 64, true;
+    /// Each blocks a thread.
+    Lookups: "dns-lookups", "DNS lookups", Count, 128, true;
 }
 
 impl Resource {

@@ -28,14 +28,16 @@ pub struct App {
     calls: Arc<Mutex<Vec<Call>>>,
     /// `None` holds calls until there is one.
     answer: watch::Sender<Option<String>>,
+    /// Calls whose cookies start with one of these are never answered.
+    unanswered: Arc<Mutex<Vec<&'static str>>>,
 }
 
 impl App {
     /// At first it takes everybody for ann, who may read everything.
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let app =
-            Self { port: listener.local_addr().unwrap().port(), calls: Arc::default(), answer: Default::default() };
+        let (calls, answer, unanswered) = Default::default();
+        let app = Self { port: listener.local_addr().unwrap().port(), calls, answer, unanswered };
         app.grant(json!({"subject": "ann", "topics": [">"]}));
         let serving = app.clone();
         tokio::spawn(async move {
@@ -64,6 +66,10 @@ impl App {
         self.answer.send_replace(None);
     }
 
+    pub fn hang_for(&self, cookies: &'static str) {
+        self.unanswered.lock().unwrap().push(cookies);
+    }
+
     pub fn calls(&self) -> Vec<Call> {
         self.calls.lock().unwrap().clone()
     }
@@ -79,7 +85,11 @@ impl App {
             let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
             socket.read_exact(&mut body).await.ok()?;
             let body = serde_json::from_slice(&body).unwrap_or_default();
+            let cookies = headers.get("cookie").cloned().unwrap_or_default();
             self.calls.lock().unwrap().push(Call { line, headers, body, time: Instant::now() });
+            if self.unanswered.lock().unwrap().iter().any(|start| cookies.starts_with(start)) {
+                return socket.read_u8().await.ok().map(drop);
+            }
             let answer = self.answer.subscribe().wait_for(Option::is_some).await.ok()?.clone()?;
             socket.write_all(answer.as_bytes()).await.ok()?;
         }

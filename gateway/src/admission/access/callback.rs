@@ -3,11 +3,12 @@
 pub mod answer;
 mod call;
 mod recent;
+mod turns;
 
 use std::{
+    collections::BTreeSet,
     hash::{DefaultHasher, Hash, Hasher},
-    sync::Arc,
-    time::Duration,
+    sync::{Arc, OnceLock},
 };
 
 use futures_util::FutureExt;
@@ -17,9 +18,11 @@ use tidegate_core::{
     topic::Pattern,
 };
 
+pub use self::turns::set_capacities;
 use self::{
-    call::{Calls, Question, Verdict},
+    call::{Question, Verdict},
     recent::Recent,
+    turns::Calls,
 };
 use super::{Admission, Grounds, Pass, grants, vouches_for};
 use crate::{
@@ -29,10 +32,9 @@ use crate::{
         control_event::Reconnect,
         refusal::{Kind, Refusal},
     },
+    shares::{Account, Standing},
 };
 
-/// Those who find no room come back over this time.
-const SPREAD: Duration = Duration::from_secs(5);
 const LEAST_RETRY_MS: u64 = 250;
 
 /// What the app is shown of a request. It is kept for as long as the stream, to ask again.
@@ -54,6 +56,9 @@ pub struct Lease {
 
 /// On whose behalf a call is made.
 pub struct Occasion {
+    pub account: Arc<Account>,
+    /// Known for a reader that is in, and must be asked about again.
+    pub standing: Standing,
     pub metrics: Arc<ChannelMetrics>,
     pub descriptors: Descriptors,
     pub traceparent: Option<String>,
@@ -63,6 +68,7 @@ pub struct Occasion {
 
 pub struct App {
     pub rules: Callback,
+    cookies: BTreeSet<Box<[u8]>>,
     cors: Cors,
     /// Stands for whom we ask, and with which cookies. A grant outlasts any other edit.
     route: u64,
@@ -75,7 +81,13 @@ impl App {
         let mut route = DefaultHasher::new();
         (&rules.url, &rules.cookies).hash(&mut route);
         let (calls, recent) = (Calls::new(rules.max_calls as usize), Mutex::default());
-        Self { rules: rules.clone(), cors: cors.clone(), route: route.finish(), calls, recent }
+        let cookies = rules.cookies.iter().map(|name| name.as_bytes().into()).collect();
+        Self { rules: rules.clone(), cookies, cors: cors.clone(), route: route.finish(), calls, recent }
+    }
+
+    /// Takes `name=value`. A request may have tens of thousands of those.
+    pub fn wants_cookie(&self, cookie: &[u8]) -> bool {
+        cookie.iter().position(|byte| *byte == b'=').is_some_and(|end| self.cookies.contains(&cookie[..end]))
     }
 
     pub fn vouches_for(&self, foreign_origin: Option<&str>) -> bool {
@@ -96,7 +108,7 @@ impl App {
         occasion: Occasion,
     ) -> Result<Admission, Refusal> {
         let question = Question::new(&occasion.metrics.channel, asked, &login);
-        let grant = match self.ask(question, occasion).await {
+        let grant = match self.ask(question, occasion).await? {
             Verdict::Granted(grant) => grant,
             Verdict::Unauthorized if login.cookies.is_none() && login.authorization.is_none() => {
                 return Err(Kind::Unauthorized.because(self.how_to_send()));
@@ -107,13 +119,9 @@ impl App {
                 let detail = "the app gave no usable answer in time: the gateway's log says why";
                 return Err(Reconnect::Unavailable.because(detail));
             }
-            Verdict::Overloaded => {
-                let most = self.rules.max_calls;
-                let detail = format_args!("this gateway has no room for another call to the app (maxCalls is {most})");
-                return Err(Refusal { wait: SPREAD.mul_f64(fastrand::f64()), ..Reconnect::Overloaded.because(detail) });
-            }
+            Verdict::Overloaded => return Err(self.calls.no_room()),
         };
-        let topics = grants::narrow(grant.topics.clone(), asked, "the app")?;
+        let topics = grants::narrow(&grant.topics, asked, "the app")?;
         // At a time of its own, so that streams that came together don't ask again together.
         let renew_at = Some(grant.expires - fastrand::u64(grant.life / 5..=grant.life / 2));
         let pass = Pass {
@@ -122,6 +130,7 @@ impl App {
             info: grant.info.clone(),
             issued: grant.issued,
             expires: grant.expires,
+            digest: OnceLock::new(),
         };
         Ok(Admission { topics, pass: Some(Box::new(pass)) })
     }
@@ -130,26 +139,29 @@ impl App {
         self.recent.lock().tidy(clock::unix_ms());
     }
 
-    async fn ask(self: &Arc<Self>, question: Question, occasion: Occasion) -> Verdict {
-        let (key, now) = (question.key(), clock::unix_ms());
+    async fn ask(self: &Arc<Self>, question: Question, occasion: Occasion) -> Result<Verdict, Refusal> {
+        let (key, standing, now) = (question.key(), occasion.standing, clock::unix_ms());
         let answer = {
             let mut recent = self.recent.lock();
-            match recent.find(&key, occasion.not_before, now) {
+            match recent.find(&key, standing, occasion.not_before, now) {
                 Some(answer) => answer,
                 None => {
-                    let Some(place) = self.calls.place(&occasion) else { return Verdict::Overloaded };
-                    let app = self.clone();
+                    let count = |_: &_| occasion.metrics.callbacks().outcomes.inc(Verdict::Overloaded.outcome());
+                    let (place, app) = (self.calls.place(&occasion).inspect_err(count)?, self.clone());
                     // On a task of its own, so that the bound holds when a subscriber hangs up.
                     let call = tokio::spawn(async move {
-                        let verdict = place.call(&app.rules, question, &occasion).await;
-                        app.recent.lock().settle(&key, now, &verdict);
+                        let call = app.calls.call(&app.rules, question, &occasion);
+                        let verdict = occasion.account.scheduled(standing, call).await;
+                        drop(place);
+                        app.recent.lock().settle(&key, (now, standing), &verdict, &occasion.account);
                         verdict
                     });
-                    recent.begin(key, now, call.map(|ended| ended.unwrap_or(Verdict::Failed)).boxed().shared())
+                    let answer = call.map(|ended| ended.unwrap_or(Verdict::Failed));
+                    recent.begin(key, standing, now, answer.boxed().shared())
                 }
             }
         };
-        answer.await
+        Ok(answer.await)
     }
 
     fn how_to_send(&self) -> String {

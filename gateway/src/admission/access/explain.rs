@@ -24,17 +24,13 @@ pub struct Explanation {
 
 /// Fetches the key set, if the channel has one. It knows of no revocation.
 pub async fn explain(access: &Access, token: &str, asked: &[Pattern]) -> Explanation {
-    let (gate, mut trail) = (Gate::new(access, &Cors::default(), &KeySets::default()), Trail::kept());
+    let (gate, mut trail) = (Gate::new(access, &Cors::default(), "", &KeySets::default()), Trail::kept());
     let verifier = if let Gate::Jwt { verifier, .. } = &gate { Some(verifier) } else { None };
     let key_set = verifier.and_then(Verifier::key_set);
     if let Some(set) = key_set {
         set.look_again().await;
     }
-    let verdict = gate.check_along(
-        Some(&Credentials { token: super::Token::Whole(token.into()), ambient: None }),
-        asked,
-        &mut trail,
-    );
+    let verdict = gate.check(Some(&Credentials { token: token.into(), ambient: None }), asked, &mut trail).await;
     let verdict = verdict.map(|admission| admission.topics).map_err(|denial| {
         let failure = key_set.and_then(|set| set.failure()).filter(|_| matches!(denial, Denial::NoKey(_)));
         let (Denial::Refused(refusal) | Denial::NoKey(refusal)) = denial;

@@ -1,5 +1,7 @@
 //! The topics that a token may read. No I/O.
 
+mod cover;
+
 use std::collections::BTreeSet;
 
 use serde_json::Value;
@@ -14,16 +16,20 @@ use tidegate_core::{
 use super::{claims::describe, trail::Trail};
 use crate::protocol::refusal::{Kind, Refusal};
 
+/// What one subscription may come to. Each pattern costs a place in every index, and a read of every replay.
+const MOST_PATTERNS: usize = 256;
+
 pub fn granted(rules: &Jwt, claims: &Claims, trail: &mut Trail) -> Vec<Pattern> {
     trail.begin("grants", || sources(rules, claims));
     if rules.topics.is_none() && rules.topics_claim.is_none() {
         return vec![Pattern::everything()];
     }
-    let listed: Vec<&str> = match rules.topics_claim.as_ref().and_then(|name| claim::find(claims, name)) {
+    let mut listed: Vec<&str> = match rules.topics_claim.as_ref().and_then(|name| claim::find(claims, name)) {
         Some(Value::Array(patterns)) => patterns.iter().filter_map(Value::as_str).collect(),
         Some(Value::String(patterns)) => patterns.split(' ').collect(),
         _ => Vec::new(),
     };
+    listed.retain(|pattern| !pattern.is_empty());
     let resolved = rules.topics.iter().flatten().filter_map(|grant| grant.resolve(claims));
     resolved.chain(listed.into_iter().filter_map(|pattern| pattern.parse().ok())).collect()
 }
@@ -36,18 +42,26 @@ fn sources(rules: &Jwt, claims: &Claims) -> String {
 }
 
 /// With nothing `asked` for, all that is granted.
-pub fn narrow(mut grants: Vec<Pattern>, asked: &[Pattern], grantor: &str) -> Result<Box<[Pattern]>, Refusal> {
+pub fn narrow(grants: &[Pattern], asked: &[Pattern], grantor: &str) -> Result<Box<[Pattern]>, Refusal> {
     let forbidden = |detail: String| Err(Kind::Forbidden.because(detail));
-    match asked.iter().find(|pattern| !grants.iter().any(|grant| grant.covers(pattern))) {
+    match cover::first_uncovered(grants, asked) {
         Some(pattern) => forbidden(format!("topic {} is outside what {grantor} grants", quoted(pattern.as_str()))),
         None if !asked.is_empty() => Ok(asked.into()),
         None if grants.is_empty() => forbidden(format!("{grantor} grants no topic of this channel")),
-        None => {
-            grants.sort();
-            grants.dedup();
-            Ok(grants.into())
-        }
+        None => distinct(grants).ok_or_else(|| {
+            Kind::BadRequest.because(format_args!(
+                "a subscription has a limit of {MOST_PATTERNS} patterns, and {grantor} grants more: \
+                 name the topics that you want with the topic parameter"
+            ))
+        }),
     }
+}
+
+/// In order. `None` if they are too many.
+fn distinct(grants: &[Pattern]) -> Option<Box<[Pattern]>> {
+    let mut found = BTreeSet::new();
+    let are_few = grants.iter().all(|grant| !found.insert(grant) || found.len() <= MOST_PATTERNS);
+    are_few.then(|| found.into_iter().cloned().collect())
 }
 
 #[cfg(test)]
@@ -75,7 +89,7 @@ mod tests {
     }
 
     fn admitted(rules: &Jwt, claims: &Value, asked: &[Pattern]) -> Option<Box<[Pattern]>> {
-        narrow(granted(rules, claims.as_object().expect("an object"), &mut Trail::default()), asked, "the token").ok()
+        narrow(&granted(rules, claims.as_object().expect("an object"), &mut Trail::default()), asked, "the token").ok()
     }
 
     #[test]

@@ -60,8 +60,11 @@ impl<'a> Jws<'a> {
         Ok(Self { algorithm, key_id: header.kid, signed, signature, payload })
     }
 
-    pub fn claims(&self) -> Result<Claims, String> {
-        let claims = decode_base64(self.payload).and_then(|json| serde_json::from_slice(&json).ok());
-        claims.ok_or_else(|| format!("{NOT_A_JWT}: its payload is not a JSON object"))
+    pub fn payload(&self) -> Vec<u8> {
+        decode_base64(self.payload).unwrap_or_default()
     }
+}
+
+pub fn claims(payload: &[u8]) -> Result<Claims, String> {
+    serde_json::from_slice(payload).map_err(|_| format!("{NOT_A_JWT}: its payload is not a JSON object"))
 }

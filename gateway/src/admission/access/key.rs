@@ -22,13 +22,25 @@ pub struct Signer {
     key: u64,
 }
 
+/// The end of a key, which is the same in PEM, in a certificate and in a JWK: a point, or RSA's last 2,048 bits.
+fn unwrapped(key: &[u8], algorithm: Algorithm) -> &[u8] {
+    let length = match algorithm {
+        Algorithm::EdDSA | Algorithm::Ed25519 => 32,
+        Algorithm::ES256 => 65,
+        Algorithm::ES384 => 97,
+        Algorithm::ES512 => 133,
+        _ => 256,
+    };
+    &key[key.len().saturating_sub(length)..]
+}
+
 impl Key {
     /// `None` if the key isn't for that algorithm.
     pub fn signer(&self, algorithm: Algorithm) -> Option<Signer> {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         let material = match self {
             Self::Shared(secret) => algorithm.hmac().map(|_| secret.expose()),
-            Self::Public(key) => key.material(algorithm),
+            Self::Public(key) => key.material(algorithm).map(|bytes| unwrapped(bytes, algorithm)),
         };
         Some(Signer { algorithm, key: HASHER.hash_one(material?) })
     }

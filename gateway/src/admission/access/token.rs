@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use tidegate_core::{algorithm::Algorithm, channel::JwtKey, claim::Claims, public_key::PublicKey};
+use tidegate_core::{algorithm::Algorithm, channel::JwtKey, public_key::PublicKey};
 
 use super::{
-    jwks::{KeySet, KeySets, Source},
+    jwks::{KeySet, KeySets, Source, keys::Keys},
     jws::Jws,
     key::{Key, Signer},
     trail::Trail,
 };
+use crate::shares;
 
 pub const MOST_TOKEN_BYTES: usize = 32 * 1024;
 pub const TOO_LONG: &str = "the token is longer than the limit of 32 KiB";
@@ -28,13 +29,13 @@ pub enum Failure {
 
 impl Verifier {
     /// `None` if the key is unusable.
-    pub fn new(key: &JwtKey, key_sets: &KeySets) -> Option<Self> {
+    pub fn new(key: &JwtKey, namespace: &str, key_sets: &KeySets) -> Option<Self> {
         Some(match key {
             JwtKey::Hmac(secret) if secret.expose().is_empty() => return None,
             JwtKey::Hmac(secret) => Self::Fixed(Key::Shared(secret.clone())),
             JwtKey::PublicKey(pem) => Self::Fixed(Key::Public(PublicKey::from_pem(pem).ok()?)),
-            JwtKey::JwksUrl(url) => Self::Fetched(key_sets.get(Source::Url(url.clone()))),
-            JwtKey::Discovery(issuer) => Self::Fetched(key_sets.get(Source::Issuer(issuer.clone()))),
+            JwtKey::JwksUrl(url) => Self::Fetched(key_sets.get(namespace, Source::Url(url.clone()))),
+            JwtKey::Discovery(issuer) => Self::Fetched(key_sets.get(namespace, Source::Issuer(issuer.clone()))),
         })
     }
 
@@ -52,8 +53,8 @@ impl Verifier {
         }
     }
 
-    /// The claims of a token whose signature is good, and who made that.
-    pub fn verify(&self, token: &str, trail: &mut Trail) -> Result<(Claims, Signer), Failure> {
+    /// The payload of a token whose signature is good, and who made that.
+    pub async fn verify(&self, token: &str, trail: &mut Trail) -> Result<(Vec<u8>, Signer), Failure> {
         trail.begin("form", || format!("{} bytes", token.len()));
         if token.len() > MOST_TOKEN_BYTES {
             return Err(Failure::Invalid(TOO_LONG.to_owned()));
@@ -66,9 +67,12 @@ impl Verifier {
         });
         let signer = match self {
             Self::Fixed(key) => verify_with(key, &token)?,
-            Self::Fetched(set) => verify_among(set, &token)?,
+            Self::Fetched(set) => verify_among(&set.keys(), &token).await.map_err(|failure| match failure {
+                Failure::NoKey(_) if set.is_failing() => Failure::KeysUnavailable,
+                failure => failure,
+            })?,
         };
-        Ok((token.claims().map_err(Failure::Invalid)?, signer))
+        Ok((token.payload(), signer))
     }
 }
 
@@ -85,8 +89,9 @@ fn verify_with(key: &Key, token: &Jws<'_>) -> Result<Signer, Failure> {
     }
 }
 
-fn verify_among(set: &KeySet, token: &Jws<'_>) -> Result<Signer, Failure> {
-    let (keys, wanted, mut failure) = (set.keys(), &token.key_id, None);
+/// One signature takes less than a millisecond with any key. A token with no key id may need 64 tries.
+async fn verify_among(keys: &Keys, token: &Jws<'_>) -> Result<Signer, Failure> {
+    let (wanted, mut failure) = (&token.key_id, None);
     for (id, key) in keys.usable.iter().filter(|(id, _)| wanted.is_none() || id.is_none() || id == wanted) {
         match verify_with(key, token) {
             Ok(signer) => return Ok(signer),
@@ -94,9 +99,42 @@ fn verify_among(set: &KeySet, token: &Jws<'_>) -> Result<Signer, Failure> {
             Err(_) if wanted.is_none() || id.is_none() => {}
             Err(wrong) => failure = Some(wrong),
         }
+        shares::pace().await;
     }
-    Err(failure.unwrap_or_else(|| match set.is_failing() {
-        true => Failure::KeysUnavailable,
-        false => Failure::NoKey(keys.why_none_for(token)),
-    }))
+    Err(failure.unwrap_or_else(|| Failure::NoKey(keys.why_none_for(token))))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{future::poll_fn, pin::pin};
+
+    use aws_lc_rs::{
+        rand::SystemRandom,
+        signature::{ECDSA_P521_SHA512_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
+    };
+    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+
+    use super::*;
+    use crate::shares::{Shares, Standing};
+
+    #[tokio::test]
+    async fn a_token_with_no_key_id_gives_the_worker_back_between_its_tries() {
+        let pairs = [(); 64].map(|()| EcdsaKeyPair::generate(&ECDSA_P521_SHA512_FIXED_SIGNING).unwrap());
+        let public = |pair: &EcdsaKeyPair| Key::Public(PublicKey::from_bytes(pair.public_key().as_ref()).unwrap());
+        let mut keys = Keys::default();
+        keys.usable.extend(pairs.iter().map(|pair| (None, public(pair))));
+        let signed = format!("{}.{}", BASE64.encode(r#"{"alg":"ES512"}"#), BASE64.encode("{}"));
+        let signature = pairs[63].sign(&SystemRandom::new(), signed.as_bytes()).unwrap();
+        let token = format!("{signed}.{}", BASE64.encode(signature));
+
+        let (account, token, mut polls) = (Shares::new().open("shop"), Jws::parse(&token).unwrap(), 0);
+        let mut check = pin!(account.scheduled(Standing::Stranger, verify_among(&keys, &token)));
+        let signer = poll_fn(|cx| {
+            polls += 1;
+            check.as_mut().poll(cx)
+        });
+        assert!(signer.await.ok() == public(&pairs[63]).signer(Algorithm::ES512));
+        // A slower machine only makes it yield more often.
+        assert!(polls > 8, "{polls}");
+    }
 }

@@ -1,12 +1,6 @@
-//! One call to an app, and the bounds on how many there are.
+//! One call to an app.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{Context, SHA256};
 use reqwest::{
@@ -15,13 +9,10 @@ use reqwest::{
 };
 use serde_json::json;
 use tidegate_core::{channel::Callback, topic::Pattern};
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, timeout, timeout_at},
-};
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{field::display, warn};
 
-use super::{Login, Occasion, answer::Grant};
+use super::{Login, Occasion, answer::Grant, turns::Calls};
 use crate::{
     admission::access::outbound,
     process::{
@@ -30,15 +21,10 @@ use crate::{
         log_allowance,
         trace::{self, Span},
     },
+    shares::{Account, Standing},
 };
 
 const MOST_KIB: usize = 16;
-/// For each call that may be under way, this many more may wait.
-const WAITING: usize = 2;
-const MOST_PLACES: usize = 16_384;
-
-/// Of all channels.
-static PLACES: AtomicUsize = AtomicUsize::new(0);
 
 pub type Key = [u8; 32];
 
@@ -57,18 +43,6 @@ pub enum Verdict {
     /// No call was made.
     Overloaded,
 }
-
-/// A channel's calls: those under way, and those that wait.
-pub struct Calls(Arc<Line>);
-
-struct Line {
-    most: usize,
-    turns: Semaphore,
-    places: AtomicUsize,
-}
-
-/// Given back when dropped.
-pub struct Place(Arc<Line>);
 
 impl Question {
     pub fn new(channel: &str, topics: &[Pattern], login: &Login) -> Self {
@@ -107,7 +81,7 @@ impl Question {
 }
 
 impl Verdict {
-    fn outcome(&self) -> &'static str {
+    pub fn outcome(&self) -> &'static str {
         match self {
             Self::Granted(_) => "granted",
             Self::Unauthorized | Self::Forbidden => "refused",
@@ -119,36 +93,22 @@ impl Verdict {
 }
 
 impl Calls {
-    pub fn new(most: usize) -> Self {
-        Self(Arc::new(Line { most, turns: Semaphore::new(most), places: AtomicUsize::new(0) }))
-    }
-
-    /// A place holds up to two descriptors, so all channels share a quarter of those. None takes more than it leaves
-    /// free, and so apps that are dead leave room for one that isn't.
-    pub fn place(&self, occasion: &Occasion) -> Option<Place> {
-        let (all, own) = (PLACES.fetch_add(1, Ordering::Relaxed), self.0.places.fetch_add(1, Ordering::Relaxed));
-        let (place, sockets) = (Place(self.0.clone()), occasion.descriptors.for_public);
-        let free = (sockets / 4).min(MOST_PLACES).saturating_sub(all);
-        let has_room = own < self.0.most * (1 + WAITING) && own < free && Counted::sockets() < sockets;
-        if !has_room {
-            occasion.metrics.callbacks().outcomes.inc(Verdict::Overloaded.outcome());
-        }
-        has_room.then_some(place)
-    }
-}
-
-impl Place {
-    pub async fn call(self, rules: &Callback, question: Question, occasion: &Occasion) -> Verdict {
+    /// The caller holds a [place](Self::place).
+    pub async fn call(&self, rules: &Callback, question: Question, occasion: &Occasion) -> Verdict {
         let (limit, channel) = (Duration::from_millis(rules.timeout_ms), &occasion.metrics.channel);
-        let (deadline, metrics) = (Instant::now() + limit, occasion.metrics.callbacks());
-        // A call that began any later would be the app's work for nothing.
-        let Ok(_turn) = timeout(limit / 4, self.0.turns.acquire()).await else {
+        let (arrived, metrics) = (Instant::now(), occasion.metrics.callbacks());
+        // A stranger's call that began any later would be the app's work for nothing. One who is in outwaits any
+        // call that is under way, and then has the whole timeout.
+        let is_known = occasion.standing == Standing::Known;
+        let Ok(Some(_turn)) = timeout(if is_known { 2 * limit } else { limit / 4 }, self.turn(occasion.standing)).await
+        else {
             metrics.outcomes.inc(Verdict::Overloaded.outcome());
             return Verdict::Overloaded;
         };
+        let deadline = if is_known { Instant::now() } else { arrived } + limit;
         let (_socket, began) = (Counted::one_more(), Instant::now());
         let mut span = Span::client("callback", channel, occasion.traceparent.as_deref());
-        let (verdict, failure) = match timeout_at(deadline, post(rules, question, &span)).await {
+        let (verdict, failure) = match timeout_at(deadline, post(rules, question, &span, &occasion.account)).await {
             Ok(Ok(verdict)) => (verdict, None),
             Ok(Err(failure)) => (Verdict::Failed, Some(failure)),
             Err(_) => (Verdict::TimedOut, Some(format!("no answer within the timeout of {} ms", rules.timeout_ms))),
@@ -168,17 +128,10 @@ impl Place {
     }
 }
 
-impl Drop for Place {
-    fn drop(&mut self) {
-        PLACES.fetch_sub(1, Ordering::Relaxed);
-        self.0.places.fetch_sub(1, Ordering::Relaxed);
-    }
-}
-
-async fn post(rules: &Callback, question: Question, span: &Span) -> Result<Verdict, String> {
+async fn post(rules: &Callback, question: Question, span: &Span, account: &Arc<Account>) -> Result<Verdict, String> {
     let (issued, client) = (clock::unix_ms(), outbound::client_for(&rules.url).await?);
     let request = client.post(&rules.url).headers(question.headers(span)?).body(question.body);
-    let answer = request.send().await.map_err(outbound::describe)?;
+    let answer = outbound::send(request, account).await?;
     match answer.status() {
         StatusCode::OK => {
             let body = outbound::body(answer, MOST_KIB).await?;

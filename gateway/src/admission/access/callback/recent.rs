@@ -2,13 +2,15 @@
 //!
 //! A refusal isn't kept, since signing in may leave the cookie as it was.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use futures_util::future::{BoxFuture, Shared};
 
 use super::call::{Key, Verdict};
+use crate::shares::{Account, Held, Resource, Standing};
 
 const LONGEST_MS: u64 = 10_000;
+/// Of one channel.
 const MOST_BYTES: usize = 4 << 20;
 const OVERHEAD: usize = 400;
 
@@ -18,46 +20,48 @@ struct Kept {
     answer: Answer,
     began: u64,
     until: u64,
-    /// Zero while its call is under way. Those have a bound of their own.
-    weight: usize,
+    /// Whose call it is.
+    standing: Standing,
+    /// `None` while its call is under way. Those have a bound of their own.
+    memory: Option<Held>,
 }
 
 /// Times are milliseconds since 1970.
 #[derive(Default)]
 pub struct Recent {
     answers: HashMap<Key, Kept>,
-    weight: usize,
 }
 
 impl Recent {
-    pub fn find(&self, key: &Key, not_before: u64, now: u64) -> Option<Answer> {
+    /// One who is in doesn't join a stranger's call, which may never get its turn.
+    pub fn find(&self, key: &Key, standing: Standing, not_before: u64, now: u64) -> Option<Answer> {
         let kept = self.answers.get(key).filter(|kept| not_before <= kept.began && now < kept.until)?;
-        Some(kept.answer.clone())
+        let is_behind = (standing, kept.standing) == (Standing::Known, Standing::Stranger) && kept.memory.is_none();
+        (!is_behind).then(|| kept.answer.clone())
     }
 
-    pub fn begin(&mut self, key: Key, now: u64, answer: Answer) -> Answer {
-        let kept = Kept { answer: answer.clone(), began: now, until: now + LONGEST_MS, weight: 0 };
-        self.weight -= self.answers.insert(key, kept).map_or(0, |older| older.weight);
+    pub fn begin(&mut self, key: Key, standing: Standing, now: u64, answer: Answer) -> Answer {
+        let kept = Kept { answer: answer.clone(), began: now, until: now + LONGEST_MS, standing, memory: None };
+        self.answers.insert(key, kept);
         answer
     }
 
-    pub fn settle(&mut self, key: &Key, began: u64, verdict: &Verdict) {
-        let Some(kept) = self.answers.get_mut(key).filter(|kept| kept.began == began && kept.weight == 0) else {
-            return;
-        };
-        match verdict {
-            Verdict::Granted(grant) if self.weight < MOST_BYTES => {
-                // Renewals begin at half of its life, and must never be given the grant that they hold.
-                (kept.until, kept.weight) = (kept.until.min(began + grant.life / 3), grant.weight() + OVERHEAD);
-                self.weight += kept.weight;
-            }
-            _ => drop(self.answers.remove(key)),
+    pub fn settle(&mut self, key: &Key, call: (u64, Standing), verdict: &Verdict, account: &Arc<Account>) {
+        let is_it = |kept: &&mut Kept| (kept.began, kept.standing) == call && kept.memory.is_none();
+        let Some(kept) = self.answers.get_mut(key).filter(is_it) else { return };
+        if let Verdict::Granted(grant) = verdict
+            && account.used(Resource::Grants) < MOST_BYTES
+            && let Ok(memory) = account.take(Resource::Grants, grant.weight() + OVERHEAD)
+        {
+            // Renewals begin at half of its life, and must never be given the grant that they hold.
+            (kept.until, kept.memory) = (kept.until.min(kept.began + grant.life / 3), Some(memory));
+        } else {
+            self.answers.remove(key);
         }
     }
 
     pub fn tidy(&mut self, now: u64) {
         self.answers.retain(|_, kept| now < kept.until);
         self.answers.shrink_to_fit();
-        self.weight = self.answers.values().map(|kept| kept.weight).sum();
     }
 }

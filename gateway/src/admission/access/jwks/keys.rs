@@ -70,6 +70,19 @@ impl Keys {
         }
     }
 
+    /// About how much memory they hold. A key is parsed once for each algorithm, and RSA keeps several copies of it.
+    pub fn weight(&self) -> usize {
+        let parsed = |key: &Key| match key {
+            Key::Public(key) => {
+                Algorithm::ALL.map(|algorithm| key.material(algorithm).map_or(0, |key| 512 + 4 * key.len()))
+            }
+            Key::Shared(_) => Default::default(),
+        };
+        let ids = self.ids().chain(self.passed_over.iter().flat_map(|(id, why)| id.iter().chain([why])));
+        let texts = ids.chain(&self.gone).map(|text| 64 + text.len());
+        self.usable.iter().flat_map(|(_, key)| parsed(key)).chain(texts).sum()
+    }
+
     fn ids(&self) -> impl Iterator<Item = &String> {
         self.usable.iter().filter_map(|(id, _)| id.as_ref())
     }

@@ -1,12 +1,15 @@
 //! Where a key set is, and fetching it from there.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use tidegate_core::text::{self, quoted};
 use url::{Host, Url};
 
-use crate::admission::access::outbound::{self, is_https};
+use crate::{
+    admission::access::outbound::{self, is_https},
+    shares::Account,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_KIB: usize = 256;
@@ -26,15 +29,16 @@ impl Source {
     }
 
     /// An issuer is asked each time, since it may move its keys.
-    pub async fn fetch(&self) -> Result<Vec<u8>, String> {
+    pub async fn fetch(&self, account: &Arc<Account>) -> Result<Vec<u8>, String> {
         let issuer = match self {
-            Self::Url(url) => return get(url).await,
+            Self::Url(url) => return get(url, account).await,
             Self::Issuer(issuer) => issuer,
         };
-        let document = get(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))).await;
+        let document =
+            get(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')), account).await;
         let url = document.and_then(|document| jwks_url(issuer, &document));
         let url = url.map_err(|error| format!("OpenID discovery failed: {error}"))?;
-        let fetched = get(url.as_str()).await;
+        let fetched = get(url.as_str(), account).await;
         fetched.map_err(|error| format!("the jwks_uri, on {}, failed: {error}", url.host_str().unwrap_or_default()))
     }
 }
@@ -71,8 +75,8 @@ pub fn jwks_url(issuer: &str, document: &[u8]) -> Result<Url, String> {
     }
 }
 
-async fn get(url: &str) -> Result<Vec<u8>, String> {
-    let answer = outbound::client_for(url).await?.get(url).timeout(TIMEOUT).send().await.map_err(outbound::describe)?;
+async fn get(url: &str, account: &Arc<Account>) -> Result<Vec<u8>, String> {
+    let answer = outbound::send(outbound::client_for(url).await?.get(url).timeout(TIMEOUT), account).await?;
     match answer.status().is_success() {
         true => outbound::body(answer, MOST_KIB).await,
         false => Err(outbound::unwanted_status(&answer)),
