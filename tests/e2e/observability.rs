@@ -5,6 +5,7 @@ mod dashboard;
 mod jaeger;
 mod logs;
 mod metrics;
+mod namespaces;
 mod prometheus;
 mod rollout;
 mod sampling;
