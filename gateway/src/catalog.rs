@@ -124,7 +124,10 @@ impl Catalog {
                 let rolled_back = epoch == listing.epoch && revision < listing.revision;
                 (listing.epoch, listing.revision, listing.complete) = (epoch, revision, false);
                 listing.listed.clear();
-                for (key, record) in &records {
+                // Oldest first, since a namespace's latest entry has its quota.
+                let mut in_order: Vec<_> = records.iter().collect();
+                in_order.sort_by_key(|(_, record)| record.revision);
+                for (key, record) in in_order {
                     self.put(listing, key, &record.value);
                 }
                 listing.unreadable.retain(|id| listing.listed.contains(id));

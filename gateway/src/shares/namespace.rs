@@ -39,6 +39,11 @@ impl Namespace {
         self.usage(resource).used.load(Relaxed)
     }
 
+    /// Whether it has ever taken any time here, or holds anything.
+    pub fn is_active(&self) -> bool {
+        !self.worker_time().is_zero() || self.usage.iter().any(|usage| usage.used.load(Relaxed) > 0)
+    }
+
     pub fn worker_time(&self) -> Duration {
         Duration::from_nanos(self.worker_nanos.load(Relaxed))
     }

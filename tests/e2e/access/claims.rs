@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{EVENTS, hmac, publish_to, readable, status, unauthorized};
+use super::{EVENTS, hmac, live, publish_to, readable, status, unauthorized};
 use crate::rig::{Site, eventually, gateway::refusal, issuer::token, site::PATH};
 
 #[tokio::test]
@@ -55,15 +55,11 @@ async fn a_token_may_list_hundreds_of_groups_wherever_it_is_carried() {
     for (count, least_bytes) in [(200, 10_000), (600, 31_000)] {
         let token = token(json!({"groups": (count..2 * count).map(group).collect::<Vec<_>>()}));
         assert!(token.len() > least_bytes);
-        let last = group(2 * count - 1);
-        // With more than 256 grants, a request must name its topics.
-        let query = if count > 256 { format!("topic={last}") } else { String::new() };
-        let mut stream = site.dev.live(&format!("{PATH}?token={token}&{query}")).await;
+        let (mut stream, last) = (live(&site.dev, &token).await, group(2 * count - 1));
         publish_to(&site, &[&group(2 * count), &last]).await;
         assert_eq!(stream.next().await.data, last);
         for (name, prefix) in [("Authorization", "Bearer "), ("Cookie", "session="), ("X-Token", "")] {
-            let poll = site.dev.get(&format!("{EVENTS}?{query}")).header(name, format!("{prefix}{token}"));
-            assert_eq!(readable(poll).await, [&*last]);
+            assert_eq!(readable(site.dev.get(EVENTS).header(name, format!("{prefix}{token}"))).await, [&*last]);
         }
     }
 }

@@ -59,7 +59,7 @@ async fn made_up_cookies_that_fill_every_place_end_no_stream_and_no_waiting_poll
 }
 
 #[tokio::test]
-async fn more_than_256_grants_serve_only_a_request_that_names_its_topics() {
+async fn more_than_1000_grants_serve_only_a_request_that_names_its_topics() {
     let topics = |count: usize| (0..count).map(|number| format!("t{number}")).collect::<Vec<_>>();
     let (app, site) = (
         App::start().await,
@@ -68,18 +68,18 @@ async fn more_than_256_grants_serve_only_a_request_that_names_its_topics() {
     let with = |query: &str, topics: &[String]| {
         site.dev.get(&format!("{EVENTS}?{query}")).bearer_auth(token(json!({"topics": topics})))
     };
-    json(with("", &[topics(256), topics(256)].concat()).send().await.unwrap(), 200).await;
-    let detail = refusal(with("", &topics(257)), 400).await;
-    assert!(detail.contains("limit of 256 patterns") && detail.contains("topic parameter"), "{detail}");
+    json(with("", &[topics(1000), topics(1000)].concat()).send().await.unwrap(), 200).await;
+    let detail = refusal(with("", &topics(1001)), 400).await;
+    assert!(detail.contains("limit of 1000 patterns") && detail.contains("topic parameter"), "{detail}");
 
     let named = (2436..2500).map(|number| format!("topic=t{number}")).collect::<Vec<_>>().join("&");
     json(with(&named, &topics(2500)).send().await.unwrap(), 200).await;
     assert!(refusal(with(&named, &topics(2499)), 403).await.contains("t2499"));
 
-    app.grant(json!({"topics": topics(257)}));
+    app.grant(json!({"topics": topics(1001)}));
     site.edit(&app.access("")).await;
     eventually("the app is asked", async || {
-        site.dev.get(&format!("{EVENTS}?topic=t256")).send().await.unwrap().status() == 200
+        site.dev.get(&format!("{EVENTS}?topic=t1000")).send().await.unwrap().status() == 200
     })
     .await;
     assert!(refusal(site.dev.get(EVENTS), 400).await.contains("the app grants more"));

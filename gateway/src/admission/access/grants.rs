@@ -17,7 +17,7 @@ use super::{claims::describe, trail::Trail};
 use crate::protocol::refusal::{Kind, Refusal};
 
 /// What one subscription may come to. Each pattern costs a place in every index, and a read of every replay.
-const MOST_PATTERNS: usize = 256;
+const MOST_PATTERNS: usize = 1000;
 
 pub fn granted(rules: &Jwt, claims: &Claims, trail: &mut Trail) -> Vec<Pattern> {
     trail.begin("grants", || sources(rules, claims));

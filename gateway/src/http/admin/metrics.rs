@@ -90,11 +90,12 @@ impl Collector for AllMetrics {
         channels.retain(|channel| is_in_use(channel));
         channel_gauges(&mut out, &channels)?;
         let names = channels.iter().map(|channel| &*channel.metrics.channel).chain([NO_CHANNEL]).map(str::to_owned);
-        let names =
-            names.chain(self.state.shares.namespaces().into_iter().map(|namespace| shares::scrape_name(&namespace)));
+        let mut namespaces = self.state.shares.namespaces();
+        namespaces.retain(|namespace| namespace.is_active());
+        let names = names.chain(namespaces.iter().map(|namespace| shares::scrape_name(namespace)));
         let at_zero = self.scraper.map(|address| self.state.scrapers.scrape(address, names.collect(), now));
         let at_zero = at_zero.unwrap_or_default();
-        shares::encode(&mut out, &self.state, &at_zero)?;
+        shares::encode(&mut out, &self.state, &namespaces, &at_zero)?;
         self.counts(&mut out, &channels, &at_zero)
     }
 }

@@ -1,6 +1,13 @@
 //! Each namespace's use of what the gateway shares out, as metrics.
 
-use std::{collections::HashSet, fmt, sync::atomic::AtomicU64, sync::atomic::Ordering::Relaxed};
+use std::{
+    collections::HashSet,
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use prometheus_client::{
     encoding::{DescriptorEncoder, EncodeMetric},
@@ -29,8 +36,13 @@ pub fn scrape_name(namespace: &Namespace) -> String {
 }
 
 /// Counters of the namespaces in `at_zero` are shown as zero, since the scraper hasn't seen them yet.
-pub fn encode(out: &mut DescriptorEncoder<'_>, state: &GatewayState, at_zero: &HashSet<String>) -> fmt::Result {
-    let (shares, namespaces) = (&state.shares, state.shares.namespaces());
+pub fn encode(
+    out: &mut DescriptorEncoder<'_>,
+    state: &GatewayState,
+    namespaces: &[Arc<Namespace>],
+    at_zero: &HashSet<String>,
+) -> fmt::Result {
+    let shares = &state.shares;
     let each =
         || namespaces.iter().flat_map(|namespace| Resource::ALL.iter().map(move |resource| (namespace, *resource)));
     let is_new = |namespace: &Namespace| at_zero.contains(&scrape_name(namespace));
@@ -58,13 +70,13 @@ pub fn encode(out: &mut DescriptorEncoder<'_>, state: &GatewayState, at_zero: &H
     }
     let help = "Time that workers and helper threads spent on a namespace";
     let mut family = out.encode_descriptor("worker_seconds", help, None, MetricType::Counter)?;
-    for namespace in &namespaces {
+    for namespace in namespaces {
         let seconds = if is_new(namespace) { 0.0 } else { namespace.worker_time().as_secs_f64() };
         ConstCounter::new(seconds).encode(family.encode_family(&[(LABEL, &*namespace.name)])?)?;
     }
     let help = "Requests that a namespace's SseQuota turned away";
     let mut family = out.encode_descriptor("quota_refusals", help, None, MetricType::Counter)?;
-    for quota in state.catalog.quotas() {
+    for quota in state.catalog.quotas().iter().filter(|quota| quota.namespace.is_active()) {
         for (field, count) in quota.refusals.counts() {
             let labels = [(LABEL, &*quota.namespace.name), ("quota", field)];
             let count = if is_new(&quota.namespace) { 0 } else { count };
