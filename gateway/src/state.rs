@@ -97,7 +97,7 @@ impl GatewayState {
             loop {
                 tokio::time::sleep(TIDY).await;
                 self.shares.tidy();
-                // A debt that no stream has paid by now is one of polls, which end by themselves.
+                // A debt that nobody has paid by now was of subscribers that have left anyway.
                 self.shares.reclaim(Resource::Seats, 0);
                 self.memory.tidy();
                 self.revocations.tidy();

@@ -59,7 +59,14 @@ pub enum Problem {
          needs {needs} on all its replicas: lower retention.maxBytes or retention.replicas, delete a channel under \
          deletionPolicy Delete (a retained stream still counts), or ask for more in {set_by}"
     )]
-    QuotaExceeded { namespace: String, kind: &'static str, quota: String, set_by: String, used: String, needs: String },
+    QuotaExceeded {
+        namespace: String,
+        kind: &'static str,
+        quota: String,
+        set_by: Box<str>,
+        used: Box<str>,
+        needs: Box<str>,
+    },
     #[error(
         "the namespace {namespace} has a channels quota of {quota}, and uses {used}: delete a channel under \
          deletionPolicy Delete (a retained stream still counts), or ask for more in {set_by}"

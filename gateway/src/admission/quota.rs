@@ -20,6 +20,8 @@ pub const BATCH_EVENTS: usize = 1000;
 pub const BATCH_BYTES: usize = 8 << 20;
 /// A high rate may also spend this much of its future at once, or publishers in parallel would never reach it.
 const LEAST_BURST: Duration = Duration::from_millis(100);
+/// Uploads leave this much of a rate in the bucket, or they would take it all before any publish could.
+const SPARED_BY_UPLOADS: Duration = Duration::from_secs(1);
 /// A waiting upload looks this often whether the quota has changed.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
@@ -63,10 +65,11 @@ impl Bucket {
     }
 
     /// An amount that is larger than the bucket needs it full, and leaves it in debt.
-    fn shortfall(&mut self, field: &'static str, amount: usize, now: Instant) -> Option<Shortfall> {
+    fn shortfall(&mut self, field: &'static str, amount: usize, spared: Duration, now: Instant) -> Option<Shortfall> {
         let (per_second, passed) = (self.per_second, now - std::mem::replace(&mut self.filled, now));
         self.level = (self.level + passed.as_secs_f64() * per_second as f64).min(self.size);
-        let lacking = (amount as f64).min(self.size) - self.level;
+        let spared = (spared.as_secs_f64() * per_second as f64).min(self.size / 2.0);
+        let lacking = (amount as f64 + spared).min(self.size) - self.level;
         let wait = (per_second > 0).then(|| Duration::from_secs_f64(lacking.max(0.0) / per_second as f64));
         (lacking > 0.0 || per_second == 0).then_some(Shortfall { field, per_second, wait })
     }
@@ -96,23 +99,23 @@ impl NamespaceQuota {
 
     /// For a publish, which is stored whole or refused whole.
     pub fn spend(&self, events: usize, bytes: usize) -> Result<(), Refusal> {
-        self.try_to_spend(events, bytes).map_err(|shortfall| self.rate_refusal(&shortfall))
+        self.try_to_spend(events, bytes, Duration::ZERO).map_err(|shortfall| self.rate_refusal(&shortfall))
     }
 
     /// For one event of an upload, which is slowed instead. Only a rate of zero refuses it.
     pub async fn wait_to_spend(&self, bytes: usize) -> Result<(), Refusal> {
         let _turn = self.uploads.lock().await;
-        while let Err(shortfall) = self.try_to_spend(1, bytes) {
+        while let Err(shortfall) = self.try_to_spend(1, bytes, SPARED_BY_UPLOADS) {
             sleep(shortfall.wait.ok_or_else(|| self.rate_refusal(&shortfall))?.min(LONGEST_SLEEP)).await;
         }
         Ok(())
     }
 
-    fn try_to_spend(&self, events: usize, bytes: usize) -> Result<(), Shortfall> {
+    fn try_to_spend(&self, events: usize, bytes: usize, spared: Duration) -> Result<(), Shortfall> {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         let mut rates = [(EVENTS, &mut state.events, events), (BYTES, &mut state.bytes, bytes)];
         let shortfalls =
-            rates.iter_mut().filter_map(|(field, rate, amount)| rate.as_mut()?.shortfall(field, *amount, now));
+            rates.iter_mut().filter_map(|(field, rate, amount)| rate.as_mut()?.shortfall(field, *amount, spared, now));
         shortfalls.max_by_key(|shortfall| shortfall.wait.unwrap_or(Duration::MAX)).map_or(Ok(()), Err)?;
         for (_, rate, amount) in rates {
             rate.iter_mut().for_each(|bucket| bucket.level -= amount as f64);
@@ -156,12 +159,13 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn an_upload_goes_at_the_rate_unless_that_is_zero() {
+    async fn an_upload_goes_at_the_rate_and_leaves_some_to_publishes_unless_that_is_zero() {
         let (slow, start) = (quota(10, 1 << 20), Instant::now());
         for _ in 0..BATCH_EVENTS + 50 {
             slow.wait_to_spend(1).await.unwrap();
         }
-        assert_eq!(start.elapsed().as_secs_f64().round(), 5.0);
+        assert_eq!(start.elapsed().as_secs_f64().round(), 6.0);
+        slow.spend(9, 0).unwrap();
         assert!(quota(0, 1).wait_to_spend(1).await.is_err());
     }
 }

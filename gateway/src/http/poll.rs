@@ -76,7 +76,7 @@ impl Call<'_> {
 
     async fn wait_for_events(&self, span: &Span) -> Result<Option<Harvest>, Refusal> {
         let (state, query) = (self.state(), self.query());
-        let (asked, limit, deadline) = (self.subscription()?, query.limit()?, Instant::now() + query.wait()?);
+        let (asked, limit, mut deadline) = (self.subscription()?, query.limit()?, Instant::now() + query.wait()?);
         let id = self.last_event_id()?;
         self.refuse_while_draining()?;
         let key_generation = self.terms.gate.key_generation();
@@ -126,6 +126,8 @@ impl Call<'_> {
                 () = clearance.expiry() => {}
                 () = if_any(alarm) => {}
                 () = state.drain.begun.cancelled() => {}
+                // It is answered early, and its client asks again.
+                () = self.channel.account.until_evicted(Resource::Seats) => deadline = Instant::now(),
             }
             harvest.cursor.end_wait(wait);
         }

@@ -85,7 +85,7 @@ mod tests {
         assert_eq!(written(|kind| (kind, 0)), 200);
         let skipped = [(); 2].map(|()| allowance.take_at(PERIOD_MS, "shop", 0_u32, 0_u32).unwrap().skipped);
         assert_eq!(skipped, [Some(799), None]);
-        (0..1000).for_each(|kind| drop(allowance.take_at(PERIOD_MS, "shop", kind, 0)));
+        assert!((0..1000).filter_map(|kind| allowance.take_at(PERIOD_MS, "shop", kind, 0)).count() < 300);
         assert!(allowance.take_at(PERIOD_MS, "blog", "its own", 0).is_some());
     }
 }

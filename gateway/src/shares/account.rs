@@ -11,13 +11,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::{task::spawn_blocking, time::Instant};
+use tokio::{sync::Notify, task::spawn_blocking, time::Instant};
 
 use super::{
     namespace::Namespace,
     pool::{Grant, Pool},
     resource::Resource,
-    rule::Company,
+    rule::{Company, Excess},
 };
 use crate::{process::clock, protocol::refusal::Refusal};
 
@@ -39,6 +39,8 @@ pub struct Account {
     pub namespace: Arc<Namespace>,
     pub shares: Arc<Shares>,
     slots: Box<[Slot]>,
+    /// Tells of each unit that another has [claimed](Self::claim).
+    pub(super) claimed: Notify,
 }
 
 #[derive(Default)]
@@ -80,6 +82,7 @@ impl Shares {
             namespace: known.unwrap_or_else(|| Arc::new(Namespace::new(namespace))),
             shares: self.clone(),
             slots: Resource::ALL.iter().map(|_| Slot::default()).collect(),
+            claimed: Notify::new(),
         });
         siblings.push(Arc::downgrade(&account));
         account
@@ -242,6 +245,11 @@ impl Account {
     /// Gives back an amount that was [detached](Held::detach).
     pub fn give_back(&self, resource: Resource, amount: usize) {
         self.shares.release(resource, |pool| pool.subtract(self, amount));
+    }
+
+    /// Whether its namespace, as it stands, is within its share.
+    pub(super) fn is_within_share(&self, resource: Resource) -> bool {
+        self.shares.with(resource, |pool| !matches!(pool.judge(self, 0), Err(Excess::Gateway | Excess::Namespace)))
     }
 
     pub(super) fn slot(&self, resource: Resource) -> &Slot {

@@ -25,25 +25,46 @@ impl Shares {
 }
 
 impl Account {
-    /// Call after a refusal. If this namespace holds less than an equal part and another holds more, the largest
-    /// owes one unit, so that the caller finds room when it comes back.
+    /// Call after a refusal. A larger namespace, or else a larger sibling, then owes one unit, so that the caller finds
+    /// room when it comes back.
     pub fn claim(&self, resource: Resource) {
-        let (shares, own) = (&self.shares, self.namespace.used(resource));
-        let capacity = shares.capacity(resource);
-        if !shares.has_neighbours() || own >= capacity / 2 {
-            return;
+        let debtor = || self.larger_neighbour(resource).or_else(|| self.larger_sibling(resource));
+        if let Some(debtor) = self.shares.has_neighbours().then(debtor).flatten() {
+            debtor.slot(resource).owed.fetch_add(1, Relaxed);
+            debtor.claimed.notify_one();
         }
-        let mut holders = shares.namespaces();
+    }
+
+    /// The largest channel of the largest namespace, if that holds more than an equal part and this one less.
+    fn larger_neighbour(&self, resource: Resource) -> Option<Arc<Account>> {
+        let (own, mut holders) = (self.namespace.used(resource), self.shares.namespaces());
         holders.retain(|namespace| namespace.used(resource) > 0 && !Arc::ptr_eq(namespace, &self.namespace));
-        let equal_part = capacity / (holders.len() + 1);
-        let largest = holders.iter().max_by_key(|namespace| namespace.used(resource));
-        let Some(largest) = largest.filter(|_| own < equal_part) else { return };
-        let kept = |account: &Account| account.used(resource).saturating_sub(account.owed(resource));
-        let accounts = shares.accounts_of(largest);
-        if accounts.iter().map(|account| kept(account)).sum::<usize>() > equal_part.max(own + 1)
-            && let Some(account) = accounts.iter().max_by_key(|account| kept(account))
-        {
-            account.slot(resource).owed.fetch_add(1, Relaxed);
+        let equal_part = self.shares.capacity(resource) / (holders.len() + 1);
+        let largest = holders.iter().max_by_key(|namespace| namespace.used(resource)).filter(|_| own < equal_part)?;
+        let accounts = self.shares.accounts_of(largest);
+        let is_above = accounts.iter().map(|account| account.kept(resource)).sum::<usize>() > equal_part.max(own + 1);
+        accounts.into_iter().max_by_key(|account| account.kept(resource)).filter(|_| is_above)
+    }
+
+    /// None while the namespace is over its share, since what a sibling gave up would then go to a neighbour.
+    fn larger_sibling(&self, resource: Resource) -> Option<Arc<Account>> {
+        let own = self.used(resource);
+        let may_have_one = own * 2 < self.namespace.used(resource) && self.is_within_share(resource);
+        let siblings = may_have_one.then(|| self.shares.accounts_of(&self.namespace))?;
+        siblings.into_iter().max_by_key(|sibling| sibling.kept(resource)).filter(|found| found.kept(resource) > own + 1)
+    }
+
+    fn kept(&self, resource: Resource) -> usize {
+        self.used(resource).saturating_sub(self.owed(resource))
+    }
+
+    /// Ends once the caller has been chosen to give up the one unit that it holds.
+    pub async fn until_evicted(&self, resource: Resource) {
+        loop {
+            self.claimed.notified().await;
+            if self.collect(resource, 1) {
+                return;
+            }
         }
     }
 

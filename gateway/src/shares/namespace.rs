@@ -39,9 +39,11 @@ impl Namespace {
         self.usage(resource).used.load(Relaxed)
     }
 
-    /// Whether it has ever taken any time here, or holds anything.
+    /// Whether it has ever taken any time here, or holds anything. Callers without a channel always count.
     pub fn is_active(&self) -> bool {
-        !self.worker_time().is_zero() || self.usage.iter().any(|usage| usage.used.load(Relaxed) > 0)
+        self.name.is_empty()
+            || !self.worker_time().is_zero()
+            || self.usage.iter().any(|usage| usage.used.load(Relaxed) > 0)
     }
 
     pub fn worker_time(&self) -> Duration {

@@ -98,7 +98,14 @@ impl Limits {
             let limit = limit.as_ref().filter(|limit| needs > 0 && used.saturating_add(needs) > limit.value)?;
             let (namespace, set_by) = (namespace.to_owned(), limit.set_by.clone());
             let [quota, used, needs] = [limit.value, used, needs].map(size);
-            Some(Problem::QuotaExceeded { namespace, kind, quota, set_by, used, needs })
+            Some(Problem::QuotaExceeded {
+                namespace,
+                kind,
+                quota,
+                set_by: set_by.into(),
+                used: used.into(),
+                needs: needs.into(),
+            })
         })
     }
 }

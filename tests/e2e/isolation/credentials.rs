@@ -106,6 +106,7 @@ async fn refused(poll: JoinHandle<Response>, status: u16, cause: &str) {
 }
 
 #[tokio::test]
+#[expect(clippy::async_yields_async, reason = "a poll is begun at once, and its answer is awaited later")]
 async fn a_waiting_poll_ends_at_an_expiry_a_revocation_or_an_edit_that_concerns_it_and_at_no_other() {
     let rules = |topics| format!("access: {{jwt: {{secretRef: {{name: orders, key: hmac}}, topics: [{topics}]}}}}");
     let site = Site::start(&rules("news, sport")).await;

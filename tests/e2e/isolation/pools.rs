@@ -116,3 +116,24 @@ async fn the_connect_rate_is_spent_only_by_those_who_get_in_and_is_shared() {
     gateway.serves_the_neighbour().await;
     assert!(storm.iter().any(|status| *status == 429));
 }
+
+#[tokio::test]
+async fn waiting_polls_give_way_to_a_neighbour_and_to_a_sibling() {
+    let others = channel("blog", "news", ANONYMOUS, true) + &channel("shop", "prices", ANONYMOUS, false);
+    for path in [NEIGHBOUR, "/channels/shop/prices"] {
+        let site = Site::with_others(NatsServer::start().await, ANONYMOUS, &others, &["--max-connections=60"]).await;
+        let (gateway, poll) = (&site.dev, format!("{PATH}/events?wait=60s"));
+        let _polls = join_all((0..48).map(|_| Socket::subscribe(gateway.port, &poll))).await;
+        eventually("the polls wait", async || gateway.share("used", "shop", "subscribers").await == 48.0).await;
+        let mut streams = Vec::new();
+        eventually("the other channel has its part", async || {
+            let mut stream = gateway.subscribe(path).await;
+            if stream.next().await.name == "ready" {
+                streams.push(stream);
+            }
+            streams.len() == 20
+        })
+        .await;
+        assert!(gateway.share("evictions_total", "shop", "subscribers").await >= 10.0);
+    }
+}
