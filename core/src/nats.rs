@@ -7,6 +7,7 @@ mod connect;
 mod connection;
 mod connections;
 mod creds;
+mod deadline;
 mod direct;
 mod domain;
 mod election;
@@ -182,7 +183,7 @@ impl Nats {
             biased;
             answer = connection.client.send_request(subject, request.timeout(None)) => answer,
             _ = changes.changed() => return Err(Error::ConnectionLost),
-            () = tokio::time::sleep_until(deadline) => return Err(Error::TimedOut),
+            () = deadline::overdue(deadline) => return Err(Error::TimedOut),
         };
         let answer = answer.map_err(|error| match error.kind() {
             RequestErrorKind::NoResponders => Error::NoAnswer,

@@ -80,7 +80,7 @@ impl Abuse {
     /// mistake in their own requests, such as a 404, shows nothing.
     pub fn has_landed(self, tally: &Tally) -> bool {
         let signs: &[&str] = match self {
-            Deflate => &["201", "400", "413"],
+            Deflate => &["201", "400", "413", Tally::BEING_WORKED_ON],
             UnreadPolls | Grants => &["200", Tally::TOO_MANY_GRANTS],
             SlowReaders | Keys => &["201"],
             StalledBodies | Streams => &["overloaded"],

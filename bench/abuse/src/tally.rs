@@ -14,6 +14,8 @@ impl Tally {
     pub const FAILED: &str = "failed";
     /// A replay or a snapshot that came to its `ready`.
     pub const SERVED: &str = "served";
+    /// Requests have gone out, and none has had an answer for some seconds.
+    pub const BEING_WORKED_ON: &str = "being worked on";
     pub const CUT_SHORT: &str = "cut short";
     /// Reads that brought one of the abuse's own events.
     pub const DELIVERED: &str = "delivered";
@@ -29,6 +31,10 @@ impl Tally {
 
     pub fn add(&self, kind: &str, more: u64) {
         *self.0.lock().entry(kind.to_owned()).or_default() += more;
+    }
+
+    pub fn is_unanswered(&self) -> bool {
+        self.0.lock().keys().map(String::as_str).eq([Self::SENT])
     }
 
     pub fn count(&self, kind: &str) -> u64 {

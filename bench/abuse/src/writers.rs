@@ -36,7 +36,12 @@ fn behind_empty_blocks(text: &str, bytes: usize) -> Result<Vec<u8>> {
 pub async fn deflate(caller: &Caller) -> Result<()> {
     let body = Bytes::from(behind_empty_blocks(r#"{"data":"x"}"#, caller.scale.of(7_500_000).min(7_500_000))?);
     let request = || caller.post(0, "/events").header("content-encoding", "deflate").body(body.clone());
-    caller.flood(2, async |_| caller.ask(request()).await).await;
+    // On a slow core, a body may take longer than the whole bout. A mistake in it would be answered at once.
+    let unanswered = async {
+        sleep(Duration::from_secs(2)).await;
+        caller.tally.add(Tally::BEING_WORKED_ON, caller.tally.is_unanswered().into());
+    };
+    tokio::join!(caller.flood(2, async |_| caller.ask(request()).await), unanswered);
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, connection::Connection, parse_answer};
+use super::{Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, connection::Connection, deadline::overdue, parse_answer};
 
 const SPARE_INBOXES: usize = 64;
 /// A batch waits for room in its budget in slices of this weight, so that other publishes get in between.
@@ -150,7 +150,7 @@ impl Nats {
                 biased;
                 ending = self.send_and_collect(&connection, messages, &mut flight, deadline) => ending,
                 _ = changes.changed() => Err(Error::ConnectionLost),
-                () = sleep_until(deadline) => Err(Error::TimedOut),
+                () = overdue(deadline) => Err(Error::TimedOut),
             },
         };
         flight.slices.iter_mut().for_each(|(_, slice)| slice.release());

@@ -7,9 +7,9 @@ use std::time::Duration;
 use async_nats::{HeaderValue, Message, StatusCode};
 use futures_util::StreamExt;
 use serde_json::json;
-use tokio::time::sleep;
+use tokio::time::Instant;
 
-use super::{Error, Nats, Stored, stream::parse_time};
+use super::{Error, Nats, Stored, deadline::overdue, stream::parse_time};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -74,7 +74,7 @@ impl Nats {
             biased;
             read = reading => read,
             _ = changes.changed() => Err(Error::ConnectionLost),
-            () = sleep(PATIENCE) => Err(Error::TimedOut),
+            () = overdue(Instant::now() + PATIENCE) => Err(Error::TimedOut),
         }
     }
 }

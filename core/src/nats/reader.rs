@@ -24,6 +24,7 @@ use tokio::{
 use super::{
     Error, Load, Nats, Permit, Stored,
     connection::Connection,
+    deadline::STOOD_STILL,
     pull::{Backlog, FULL, Haul},
 };
 
@@ -34,8 +35,6 @@ const SILENCE: Duration = Duration::from_millis(2200);
 const PULL_EXPIRY: Duration = Duration::from_secs(30);
 /// How long a fetch waits if the messages that it came for are gone. NATS wants room for two heartbeats.
 const FETCH_EXPIRY: Duration = Duration::from_secs(2);
-/// A timer that is this late shows that the process itself stood still.
-const STOOD_STILL: Duration = Duration::from_millis(100);
 /// Readers that end together must not overflow the queue of JetStream's API.
 pub(super) const MOST_DELETIONS: usize = 64;
 /// How long a consumer outlives a reader that couldn't delete it.
