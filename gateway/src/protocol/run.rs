@@ -94,6 +94,12 @@ impl Following {
         }
     }
 
+    /// Whether the reader would join a run at this event although the stream has lost that run's start. A run is named
+    /// by its start's sequence, so only a reset can put one of its events before that.
+    pub fn would_join_after_a_reset(self, part: Part, sequence: u64) -> bool {
+        matches!((self, part), (Self::Waiting(_), Part::Event(run)) if run >= sequence)
+    }
+
     /// Takes the topic's next message, and tells whether it is an event of the reader's.
     pub fn admits(&mut self, part: Part) -> bool {
         let (run, marker) = match part {
@@ -122,6 +128,13 @@ impl Following {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_event_that_lies_before_its_runs_start_is_from_before_a_reset() {
+        let joins = |following: Following, sequence| following.would_join_after_a_reset(Part::Event(40), sequence);
+        assert!(joins(Following::ANY, 3) && joins(Following::Waiting(2), 40));
+        assert!(!joins(Following::ANY, 41) && !joins(Following::Run(2), 3));
+    }
 
     #[test]
     fn a_reader_gets_its_own_runs_events_up_to_the_first_end() {

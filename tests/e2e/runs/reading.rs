@@ -226,3 +226,14 @@ async fn joining_a_run_reads_that_run_and_a_slow_reader_gets_all_of_it() {
     let read = cold.metric("tidegate_history_messages_total", "").await;
     assert!(read < 1000.0, "{read} of 5,100 messages were read");
 }
+
+#[tokio::test]
+async fn the_rest_of_a_run_whose_start_a_reset_has_taken_is_not_shown_as_a_run() {
+    let site = Site::start(RUNS).await;
+    let mut reader = site.dev.live(&format!("{PATH}?topic=chat&run=latest")).await;
+    // As an upload stores it that began at sequence 40 of the stream's earlier life.
+    let mut headers = async_nats::HeaderMap::new();
+    headers.insert("Sse-Run", "40");
+    site.nats.client().await.request_with_headers("sse.shop.orders.chat", headers, "token 6".into()).await.unwrap();
+    reader.expect_reason("close", "aborted").await;
+}

@@ -125,6 +125,11 @@ impl Cursor {
                 (**following, self.position) = (Following::Run(run), Position::bare(run));
                 return (events, false);
             }
+            if following.would_join_after_a_reset(event.part, event.position.sequence) {
+                // Its upload is about to be aborted, and what is left would look like the run's beginning.
+                (**following, self.position) = (Following::Ended(Outcome::Aborted), event.position);
+                return (events, false);
+            }
             bytes += event.frame(envelope).len();
             if !events.is_empty() && (bytes > room.bytes || events.len() >= room.events) {
                 return (events, false);
