@@ -25,6 +25,13 @@ async fn bodies_that_stall_leave_room_for_the_neighbours_largest_batch() {
         let mut socket = Socket::open(gateway.port, &format!("{head}Content-Length: {}\r\n\r\n", body.len() + 1)).await;
         drop(socket.tcp.write_all(&body).await);
         stalled.push(socket);
+        // One at a time, so that it is the last one that is refused.
+        let is_refused = async || gateway.share("refusals_total", "shop", "request-bodies").await > 0.0;
+        let is_held = async || gateway.share("used", "shop", "request-bodies").await >= (stalled.len() << 20) as f64;
+        eventually("the body is held or refused", async || is_held().await || is_refused().await).await;
+        if is_refused().await {
+            break;
+        }
     }
     let answer = stalled.last_mut().unwrap().rest().await;
     let full = format!("[{{\"data\":1}}{}]", " ".repeat((8 << 20) - 12));
