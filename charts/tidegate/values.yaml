@@ -191,7 +191,7 @@ nats:
 
   resources:
     requests: {cpu: 100m, memory: 256Mi}
-    # Gateways let idempotency keys take a quarter of this, and streams' indexes another.
+    # Gateways refuse publishes that would fill this. 1Gi is for about 90 channels in steady use: see "Memory" in docs/nats.md.
     limits: {memory: 1Gi}
   extraEnv: []
   extraVolumes: []
@@ -210,8 +210,9 @@ externalNats:
   urls: []
   # The JetStream domain, where the urls are leaf nodes and the streams are elsewhere.
   domain: ""
-  # The memory that one server has for Tidegate. Idempotency keys may take a quarter of it, and streams' indexes another.
-  memory: 1Gi
+  # The memory that one server has for Tidegate. Gateways refuse publishes that would fill it: see "Memory" in docs/nats.md.
+  # Empty: they bound only idempotency keys and topics, as for 1Gi.
+  memory: ""
   # How each part signs in. `method` says which keys its Secret holds:
   # password (user, password), token (token) or creds (nats.creds). No Secret: no credentials.
   gateway: {method: password, secret: ""}

@@ -1,31 +1,46 @@
 //! Each namespace's way to NATS, and its share of what NATS holds in memory. docs/nats.md has the figures.
 
 mod budget;
+mod buffers;
 mod footprint;
 mod index;
 mod keys;
 mod outlet;
+mod total;
 
 use std::{
-    cmp::Reverse,
     collections::HashMap,
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use tidegate_core::nats::{Connections, Nats};
+use tidegate_core::{
+    bucket::{Bucket, Kind},
+    nats::{Connections, Nats},
+};
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
 
+use self::footprint::Thoroughness;
 pub use self::{footprint::Footprint, keys::Charge, outlet::Outlet};
 use crate::shares::{Account, Resource, Shares};
 
 /// Keys and indexes may each take this fraction of a NATS server's memory.
 const PART: usize = 4;
+/// The memory that is assumed for those two if it isn't given. The total then has no bound, since ordinary use of a
+/// large server would pass any guess.
+const USUAL_MEMORY: usize = 1 << 30;
+/// However little memory NATS has, a few channels can be written.
+const LEAST_TOTAL: usize = 32 << 20;
+/// Gateways are counted each second while NATS's memory is in use, and otherwise in every so many seconds.
+const IDLE_RECOUNT: u64 = 10;
 /// The pauses between two rounds of looks at streams.
 const LEAST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -40,23 +55,36 @@ pub struct Broker {
     key_memory: usize,
     /// One account for all of a namespace's feeds. Each waits for one thing at a time, so one queue is fair to them.
     feed_accounts: Mutex<HashMap<Box<str>, Weak<Account>>>,
+    common: Arc<Common>,
+}
+
+/// What outlets share with the broker.
+struct Common {
     /// A stream should be looked at.
-    look: Arc<Notify>,
+    look: Notify,
+    /// How many write to NATS, this one included.
+    gateways: AtomicUsize,
+    /// What buffers, keys and indexes may take together, if NATS's memory is known.
+    total: Option<usize>,
 }
 
 impl Broker {
     /// `memory` is that of one NATS server, and `connections` counts the first.
-    pub fn new(first: &Nats, shares: &Arc<Shares>, memory: usize, connections: usize) -> Self {
-        shares.set_capacity(Resource::NatsKeys, memory / PART);
-        shares.set_capacity(Resource::NatsIndex, memory / PART);
-        Self {
+    pub fn new(first: &Nats, shares: &Arc<Shares>, memory: Option<usize>, connections: usize) -> Self {
+        let part = memory.unwrap_or(USUAL_MEMORY) / PART;
+        let total = memory.map(|memory| (memory - part).max(LEAST_TOTAL));
+        shares.set_capacity(Resource::NatsIndex, part);
+        shares.set_capacity(Resource::NatsMemory, total.unwrap_or(usize::MAX));
+        let broker = Self {
             first: first.clone(),
             connections: Connections::new(first, connections),
             shares: shares.clone(),
-            key_memory: memory / PART,
+            key_memory: part,
             feed_accounts: Mutex::default(),
-            look: Arc::default(),
-        }
+            common: Arc::new(Common { look: Notify::new(), gateways: AtomicUsize::new(1), total }),
+        };
+        broker.divide(1);
+        broker
     }
 
     pub fn connections(&self) -> usize {
@@ -79,35 +107,67 @@ impl Broker {
     }
 
     pub fn outlet(&self, footprint: &Arc<Footprint>) -> Outlet {
-        Outlet { nats: self.nats(footprint.account.clone()), footprint: footprint.clone(), look: self.look.clone() }
+        Outlet { nats: self.nats(footprint.account.clone()), footprint: footprint.clone(), common: self.common.clone() }
     }
 
-    /// `footprints` gives those of the channels that take publishes over HTTP. Never ends.
+    /// `footprints` gives those of the channels that take publishes over HTTP, or did so lately. Never ends.
     pub async fn run(&self, footprints: impl Fn() -> Vec<Arc<Footprint>>) {
         tokio::join!(
             self.connections.keep(|| self.shares.has_neighbours()),
-            keys::divide(&self.first, &self.shares, self.key_memory),
+            self.count_gateways(),
             self.survey(footprints)
         );
     }
 
-    async fn survey(&self, footprints: impl Fn() -> Vec<Arc<Footprint>>) {
-        loop {
-            let is_asked = timeout(LONGEST_PAUSE, self.look.notified()).await.is_ok();
-            let used = self.shares.used(Resource::NatsIndex);
-            if is_asked || used > 0 {
-                // Other gateways, and backends, fill streams too. That matters once the budget may be reached.
-                let is_thorough = used >= self.shares.capacity(Resource::NatsIndex) / 8;
-                let mut due = footprints();
-                due.retain(|footprint| footprint.is_due(is_thorough));
-                due.sort_by_cached_key(|footprint| Reverse(footprint.unseen()));
-                if due.len() > LOOKS_A_ROUND {
-                    due.truncate(LOOKS_A_ROUND);
-                    self.look.notify_one();
-                }
-                stream::iter(&due).for_each_concurrent(LOOKS_AT_ONCE, |footprint| footprint.look(&self.first)).await;
-                sleep(LEAST_PAUSE).await;
+    /// Gives this gateway its part of what no gateway can see the others spend.
+    fn divide(&self, gateways: usize) {
+        self.common.gateways.store(gateways, Relaxed);
+        // This also lets those go on who wait for what has been given back since.
+        self.shares.set_capacity(Resource::NatsKeys, self.key_memory / gateways);
+        self.shares
+            .set_capacity(Resource::NatsLoads, self.common.total.map_or(usize::MAX, |total| total / 2 / gateways));
+    }
+
+    /// Each live gateway has one report.
+    async fn count_gateways(&self) {
+        let (reports, mut gateways) = (Bucket::new(&self.first, Kind::Reports), 1);
+        for second in 0.. {
+            sleep(Duration::from_secs(1)).await;
+            if self.shares.used(Resource::NatsKeys) + self.shares.used(Resource::NatsMemory) > 0
+                || self.common.total.is_some() && second % IDLE_RECOUNT == 0
+            {
+                let state = self.first.stream_state(reports.stream()).await;
+                gateways = state.map_or(gateways, |state| state.messages.max(1) as usize);
             }
+            self.divide(gateways);
+        }
+    }
+
+    async fn survey(&self, footprints: impl Fn() -> Vec<Arc<Footprint>>) {
+        let Common { look, gateways, total } = &*self.common;
+        loop {
+            let is_asked = timeout(LONGEST_PAUSE, look.notified()).await.is_ok();
+            let [index, memory] = [Resource::NatsIndex, Resource::NatsMemory].map(|it| self.shares.used(it));
+            if !is_asked && index + memory == 0 {
+                continue;
+            }
+            // Other gateways, and backends, fill streams too. That matters once a bound may be reached.
+            let gateways = gateways.load(Relaxed);
+            let large = gateways > 1 && total.is_some_and(|total| memory >= total / 8 / gateways);
+            let thoroughness =
+                Thoroughness { all: large || index >= self.shares.capacity(Resource::NatsIndex) / 8, large };
+            let all = footprints();
+            let mut due = Vec::from_iter(all.iter().filter(|footprint| footprint.is_due(thoroughness)));
+            due.sort_by_cached_key(|footprint| (!footprint.has_many_unseen(), footprint.last_look()));
+            if due.get(LOOKS_A_ROUND).is_some_and(|next| next.has_many_unseen()) {
+                look.notify_one();
+            }
+            let looks = stream::iter(due).take(LOOKS_A_ROUND);
+            looks.for_each_concurrent(LOOKS_AT_ONCE, |footprint| footprint.look(&self.first)).await;
+            if total.is_some() {
+                all.iter().for_each(|footprint| footprint.total.settle(gateways));
+            }
+            sleep(LEAST_PAUSE).await;
         }
     }
 }

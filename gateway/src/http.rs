@@ -226,9 +226,13 @@ impl Call<'_> {
     }
 
     fn claim_connection(&self) -> Result<(), Refusal> {
-        let claim = |handover: &Handover| handover.claim(&self.channel.account);
-        let claimed = self.request.conn_data().map(claim).or_else(|| self.request.extensions().get().map(claim));
+        let claimed = self.handover().map(|handover| handover.claim(&self.channel.account));
         claimed.unwrap_or(Ok(())).inspect_err(|_| self.must_close.set(true))
+    }
+
+    /// HTTP/1 keeps it with the connection, and HTTP/2 with the request.
+    fn handover(&self) -> Option<Handover> {
+        self.request.conn_data().cloned().or_else(|| self.request.extensions().get().cloned())
     }
 
     fn state(&self) -> &Arc<GatewayState> {

@@ -1,7 +1,8 @@
 //! Fair shares of everything that namespaces have in common. docs/isolation.md tells what users see of it.
 //!
 //! Each channel has an [`Account`], and takes what it needs through that. A [`Resource`] is something that can be
-//! counted, and has a `pool` that holds every namespace to one `rule`. Workers' time is dealt out by the `scheduler`.
+//! counted, and has a `pool` that holds every namespace to one `rule`. Workers' time is dealt out by the `scheduler`,
+//! and NATS's in `steps`.
 
 mod account;
 mod eviction;
@@ -10,6 +11,7 @@ mod pool;
 mod resource;
 mod rule;
 mod scheduler;
+mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -18,4 +20,5 @@ pub use self::{
     namespace::{Namespace, Usage},
     resource::Resource,
     scheduler::{Standing, Turn, is_time_to_yield, pace, promote, run_rounds},
+    steps::Step,
 };

@@ -111,7 +111,9 @@ impl GatewayState {
         let has_presence = || self.catalog.channels().iter().any(|channel| channel.has_presence());
         let footprints = || {
             let channels = self.catalog.channels().into_iter();
-            let published = channels.filter(|channel| channel.terms.load().config.publish_tokens.is_some());
+            let published = channels.filter(|channel| {
+                channel.terms.load().config.publish_tokens.is_some() || channel.account.used(Resource::NatsMemory) > 0
+            });
             published.map(|channel| channel.footprint.clone()).collect()
         };
         tokio::join!(

@@ -53,7 +53,7 @@ pub fn run(rig: &Rig, name: &str) -> Result<Option<Figures>> {
 /// A gateway and its NATS, with the chart's limits on memory.
 fn start(rig: &Rig, hostile: Option<&Hostile>) -> Result<Tidegate> {
     let mut options = Options { guests: quiet::manifests(), layout: Layout::Limited, ..Options::default() };
-    options.flags.push("--memory-limit=512Mi".into());
+    options.flags.extend(["--memory-limit=512Mi", "--nats-memory=1Gi"].map(String::from));
     if let Some(hostile) = hostile {
         options.guests.extend(hostile.manifests());
         options.flags.extend(hostile.flags());

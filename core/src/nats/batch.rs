@@ -11,7 +11,7 @@ use super::{Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, connection::Connectio
 
 const SPARE_INBOXES: usize = 64;
 /// A batch waits for room in its budget in slices of this weight, so that other publishes get in between.
-const SLICE: usize = 128 << 10;
+const SLICE: usize = 32 << 10;
 /// What a message costs NATS to take in beside its size, as so many bytes.
 const MESSAGE_WEIGHT: usize = 256;
 

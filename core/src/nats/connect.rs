@@ -91,20 +91,32 @@ pub(super) struct Dialer {
 }
 
 impl Dialer {
+    /// If no server of `--nats-url` can be reached, it tries those that `first` has been told of.
     async fn dial(
         &self,
+        first: &Connection,
         standing: Arc<Standing>,
-        adapt: impl FnOnce(ConnectOptions) -> ConnectOptions,
+        adapt: impl Fn(ConnectOptions) -> ConnectOptions,
     ) -> Result<Client, String> {
-        let options = self.options.client_options(&self.role, &self.servers[0], standing);
-        let connecting = adapt(options.map_err(|error| error.to_string())?).connect(&self.servers);
-        let connected = timeout(CONNECT, connecting).await.map_err(|_| "NATS did not answer in time")?;
+        let connect = async |servers: &[ServerAddr]| {
+            let options = self.options.client_options(&self.role, &self.servers[0], standing.clone());
+            let connected = timeout(CONNECT, adapt(options.map_err(|error| error.to_string())?).connect(servers)).await;
+            Ok::<_, String>(connected.unwrap_or_else(|_| Err(ConnectErrorKind::TimedOut.into())))
+        };
+        let mut connected = connect(&self.servers).await?;
+        if connected.as_ref().is_err_and(is_unreachable) {
+            let others = first.client.server_info().connect_urls;
+            let others = Vec::from_iter(others.iter().filter_map(|url| url.parse().ok()));
+            if !others.is_empty() {
+                connected = connect(&others).await?;
+            }
+        }
         connected.map_err(|error| error.to_string())
     }
 
     /// A connection that logs nothing, and is for a short while.
-    pub async fn probe(&self) -> Result<Client, String> {
-        self.dial(Arc::default(), |options| options.event_callback(|_| std::future::ready(()))).await
+    pub async fn probe(&self, first: &Connection) -> Result<Client, String> {
+        self.dial(first, Arc::default(), |options| options.event_callback(|_| std::future::ready(()))).await
     }
 
     /// It soon gives up reconnecting, so that after an outage it doesn't compete with other gateways' first connections.
@@ -112,7 +124,7 @@ impl Dialer {
         let standing = Arc::new(first.standing.for_namespace(namespace));
         let (mut changes, name) = (standing.changes(), format!("tidegate-{}-{namespace}", self.role));
         let tries = self.servers.len().max(3);
-        let client = self.dial(standing.clone(), |options| options.name(name).max_reconnects(tries)).await?;
+        let client = self.dial(first, standing.clone(), |options| options.name(&name).max_reconnects(tries)).await?;
         standing::check_version(&client).map_err(|error| error.to_string())?;
         let vetting = standing.vet(&client);
         timeout(CONNECT, changes.changed()).await.map(drop).map_err(|_| "NATS did not answer in time")?;
@@ -219,8 +231,19 @@ fn unescape(part_of_url: &str) -> String {
     percent_encoding::percent_decode_str(part_of_url).decode_utf8_lossy().into_owned()
 }
 
+fn io_cause(error: &async_nats::ConnectError) -> Option<io::ErrorKind> {
+    error.source().and_then(|source| source.downcast_ref::<io::Error>()).map(io::Error::kind)
+}
+
+/// As opposed to a server that answers, and has no room.
+fn is_unreachable(error: &async_nats::ConnectError) -> bool {
+    use io::ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable};
+    matches!(error.kind(), ConnectErrorKind::Dns | ConnectErrorKind::TimedOut)
+        || matches!(io_cause(error), Some(ConnectionRefused | HostUnreachable | NetworkUnreachable))
+}
+
 fn wrong_setting(error: &async_nats::ConnectError) -> Option<ConnectError> {
-    let cause = error.source().and_then(|source| source.downcast_ref::<io::Error>()).map(io::Error::kind);
+    let cause = io_cause(error);
     match error.kind() {
         ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
             Some(ConnectError::Login(error.to_string()))

@@ -172,7 +172,7 @@ impl Keeper<'_> {
     /// A spare connection is held while the others are made, so that they leave room for one more.
     async fn probe_and_open(&mut self, wanting: &[(Box<str>, Arc<Route>)]) {
         let first = &self.all.first;
-        let _spare = match first.common.dialer.probe().await {
+        let _spare = match first.common.dialer.probe(&first.connection()).await {
             Ok(spare) => spare,
             Err(cause) => {
                 self.rest(&cause);

@@ -87,7 +87,7 @@ impl Lookout {
 
     async fn scout(&self) -> Option<Nats> {
         // Its questions end by their own time limit.
-        let client = self.nats.common.dialer.probe().await.ok()?;
+        let client = self.nats.common.dialer.probe(&self.nats.connection()).await.ok()?;
         Some(self.nats.on(Connection::new(client, Arc::new(Standing::of_scout()), None)))
     }
 

@@ -79,6 +79,8 @@ pub struct Reader {
     pending: u64,
     /// The most messages in a pull.
     batch: usize,
+    /// Its owner's limit on that.
+    limit: usize,
     heartbeat: Duration,
     /// The server skips a subject's last message if that is the one to overflow a pull's bytes.
     limits_bytes: bool,
@@ -153,6 +155,7 @@ impl Reader {
             delivered: 0,
             pending: 0,
             batch: if limits_bytes { PULL_MESSAGES } else { PULL_HEADERS },
+            limit: usize::MAX,
             heartbeat: HEARTBEAT,
             limits_bytes,
             backlog: Backlog::None,
@@ -185,8 +188,18 @@ impl Reader {
 
     /// Pulls one message at a time.
     pub fn singly(mut self) -> Self {
-        self.batch = 1;
+        self.limit = 1;
         self
+    }
+
+    /// Whether [`next`](Self::next) will begin by sending a pull.
+    pub fn is_between_pulls(&self) -> bool {
+        self.pull.is_none()
+    }
+
+    /// Holds until it is called again.
+    pub fn limit_pulls(&mut self, messages: usize) {
+        self.limit = messages;
     }
 
     /// Is told within milliseconds when it is [idle](Item::Idle). This is for a reader that then ends.
@@ -296,6 +309,7 @@ impl Reader {
 
     async fn send_pull(&mut self) -> Result<(), Error> {
         let (messages, bytes, is_standing, permit) = self.wait_for_turn().await;
+        let messages = messages.min(self.limit);
         // The client would send it after a reconnect.
         if self.changes.has_changed().unwrap_or(true) {
             return Err(Error::ConnectionLost);

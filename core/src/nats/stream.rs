@@ -38,6 +38,10 @@ pub struct StreamState {
     pub last_time: u64,
     /// Zero for no limit.
     pub max_age: u64,
+    pub max_bytes: Option<u64>,
+    /// How long it remembers an idempotency key.
+    pub duplicate_window: u64,
+    pub is_in_memory: bool,
     /// Newer messages on a subject displace older ones.
     pub compacted: bool,
     /// It mirrors part of another stream, under that one's sequences.
@@ -88,6 +92,8 @@ struct Info {
 #[serde(default)]
 struct Config {
     name: String,
+    storage: String,
+    duplicate_window: u64,
     max_age: u64,
     max_msgs: i64,
     max_bytes: i64,
@@ -253,6 +259,9 @@ impl Nats {
             last_sequence: state.last_seq,
             last_time: state.last_ts,
             max_age: config.max_age / 1000,
+            max_bytes: u64::try_from(config.max_bytes).ok().filter(|limit| *limit > 0),
+            duplicate_window: config.duplicate_window / 1000,
+            is_in_memory: config.storage == "memory",
             compacted: config.max_msgs_per_subject > 0,
             partial_mirror: config.mirror.is_partial(),
             evicts_from: config.evicts_from(self.client().max_payload() as u64),

@@ -9,12 +9,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde::Deserialize;
-use serde_json::Value;
 use tidegate_core::nats::Nats;
 use tokio::time::Instant;
 
-use super::index::Index;
+use super::{
+    index::Index,
+    total::{NOTICE, Total},
+};
 use crate::shares::{Account, Held, Resource};
 
 /// The operator gives no stream a longer duplicate window.
@@ -25,7 +26,7 @@ const EVENTS_A_LOOK: usize = 1000;
 const SMALL: usize = 256 << 10;
 /// How long a look holds for a stream whose index is counted, and for any other.
 const FRESH: Duration = Duration::from_secs(2);
-const STALE: Duration = Duration::from_secs(60);
+pub const STALE: Duration = Duration::from_secs(60);
 
 pub struct Footprint {
     pub(super) account: Arc<Account>,
@@ -39,6 +40,18 @@ pub struct Footprint {
     /// The index is past the channel's share.
     is_full: AtomicBool,
     seen: Mutex<Seen>,
+    pub(super) total: Total,
+    /// Held by the publish that has NATS load the stream's last block.
+    pub(super) warming: tokio::sync::Mutex<()>,
+}
+
+/// Which streams are looked at although this gateway hasn't written to them.
+#[derive(Clone, Copy)]
+pub struct Thoroughness {
+    /// All, once a minute.
+    pub all: bool,
+    /// Those that have a block to load, every few seconds.
+    pub large: bool,
 }
 
 struct Seen {
@@ -46,26 +59,6 @@ struct Seen {
     longest: usize,
     index: Index,
     held: Held,
-}
-
-#[derive(Deserialize)]
-struct Info {
-    config: Config,
-    state: State,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Config {
-    storage: String,
-    duplicate_window: u64,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct State {
-    messages: u64,
-    num_subjects: u64,
 }
 
 impl Footprint {
@@ -84,6 +77,8 @@ impl Footprint {
                 index: Index::default(),
                 held: account.hold(Resource::NatsIndex, 0),
             }),
+            total: Total::new(account),
+            warming: tokio::sync::Mutex::default(),
         })
     }
 
@@ -102,8 +97,8 @@ impl Footprint {
         is_first_key || before < EVENTS_A_LOOK && before + events >= EVENTS_A_LOOK
     }
 
-    pub(super) fn unseen(&self) -> usize {
-        self.unseen.load(Relaxed)
+    pub(super) fn has_many_unseen(&self) -> bool {
+        self.unseen.load(Relaxed) >= EVENTS_A_LOOK
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -114,28 +109,33 @@ impl Footprint {
         self.seen.lock().index.grows_with_events()
     }
 
-    fn is_older_than(&self, age: Duration) -> bool {
-        self.seen.lock().when.is_none_or(|when| when.elapsed() >= age)
+    pub(super) fn last_look(&self) -> Option<Instant> {
+        self.seen.lock().when
     }
 
-    pub(super) fn is_due(&self, is_thorough: bool) -> bool {
-        self.unseen() >= EVENTS_A_LOOK
+    pub(super) fn is_older_than(&self, age: Duration) -> bool {
+        self.last_look().is_none_or(|when| when.elapsed() >= age)
+    }
+
+    pub(super) fn is_due(&self, thoroughness: Thoroughness) -> bool {
+        self.has_many_unseen()
             || self.account.used(Resource::NatsIndex) > 0 && self.is_older_than(FRESH)
-            || (is_thorough || self.needs_window.load(Relaxed)) && self.is_older_than(STALE)
+            || thoroughness.large && self.total.may_be_warmed_unseen() && self.is_older_than(NOTICE / 2)
+            || (thoroughness.all || self.needs_window.load(Relaxed)) && self.is_older_than(STALE)
     }
 
     pub(super) async fn look(&self, nats: &Nats) {
         self.seen.lock().when = Some(Instant::now());
         self.needs_window.store(false, Relaxed);
         self.unseen.store(0, Relaxed);
-        let call = format!("STREAM.INFO.{}", self.stream);
-        let Ok(Info { config, state }) = nats.api(&call, Value::Null).await else { return };
-        self.window_ms.store(config.duplicate_window / 1_000_000, Relaxed);
+        let Ok(state) = nats.stream_state(&self.stream).await else { return };
+        self.window_ms.store(state.duplicate_window / 1000, Relaxed);
+        self.total.update(&state);
         let Seen { index, held, longest: before, .. } = &mut *self.seen.lock();
         // Events that were noted before the last look may have been stored after it.
         let longest = std::mem::replace(before, self.longest.swap(0, Relaxed)).max(*before);
-        let in_memory = if config.storage == "memory" { state.messages } else { 0 };
-        *index = index.update(state.num_subjects, longest as u64, in_memory);
+        let in_memory = if state.is_in_memory { state.messages } else { 0 };
+        *index = index.update(state.subjects, longest as u64, in_memory);
         held.resize(if index.bytes() < SMALL { 0 } else { index.bytes() });
         self.is_full.store(held.amount() > 0 && !self.account.has_room(Resource::NatsIndex, 0), Relaxed);
     }

@@ -2,17 +2,10 @@
 
 use std::time::Duration;
 
-use tidegate_core::{
-    bucket::{Bucket, Kind},
-    nats::Nats,
-};
-use tokio::time::sleep;
-
-use crate::shares::{Held, Resource, Shares};
+use crate::shares::Held;
 
 /// What NATS holds for a key beside its text. Measured on 2.15: 93 to 99 bytes, and more while its table grows.
 const OVERHEAD: usize = 128;
-const RECOUNT: Duration = Duration::from_secs(1);
 
 pub fn cost(key: &str) -> usize {
     OVERHEAD + key.len()
@@ -41,18 +34,5 @@ impl Drop for Charge {
         if let Some((held, window)) = self.0.take().filter(|(held, _)| held.amount() > 0) {
             held.keep_for(window);
         }
-    }
-}
-
-/// Gives this gateway its part of `memory`, for as long as keys are in use. Each live gateway has one report.
-pub async fn divide(nats: &Nats, shares: &Shares, memory: usize) {
-    let (reports, mut gateways) = (Bucket::new(nats, Kind::Reports), 1);
-    loop {
-        sleep(RECOUNT).await;
-        if shares.used(Resource::NatsKeys) > 0 {
-            gateways = nats.stream_state(reports.stream()).await.map_or(gateways, |state| state.messages.max(1));
-        }
-        // This also lets the uploads go on for which keys have run out since.
-        shares.set_capacity(Resource::NatsKeys, memory / gateways as usize);
     }
 }

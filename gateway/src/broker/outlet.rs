@@ -1,16 +1,22 @@
 //! A publisher's way to a channel's stream. It lets through only what NATS has the memory for.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tidegate_core::{
     nats::{Load, Nats},
     text::quoted,
 };
-use tokio::{sync::Notify, time::sleep};
+use tokio::time::{sleep, timeout};
 
 use super::{
-    footprint::Footprint,
+    Common,
+    footprint::{Footprint, STALE},
     keys::{self, Charge},
+    total::NOTICE,
 };
 use crate::{
     protocol::{control_event::Reconnect, refusal::Refusal},
@@ -20,19 +26,27 @@ use crate::{
 /// An index shrinks only as events expire.
 const INDEX_RETRY: Duration = Duration::from_secs(10);
 const UPLOAD_RETRY: Duration = Duration::from_secs(1);
+/// Buffers are let go a second's worth at a time.
+const MEMORY_RETRY: Duration = Duration::from_secs(2);
+/// A publish waits no longer to learn its stream's size.
+const LOOK_PATIENCE: Duration = Duration::from_millis(500);
+/// What NATS stores for an event beside its data, topic and key: its record, headers and the subject's prefix.
+const EVENT_OVERHEAD: usize = 128;
 
 pub struct Outlet {
     pub nats: Nats,
     pub(super) footprint: Arc<Footprint>,
-    pub(super) look: Arc<Notify>,
+    pub(super) common: Arc<Common>,
 }
 
 impl Outlet {
-    /// Admits all of these events, each a topic and maybe a key, or none. Keep the charge until NATS has answered.
+    /// Admits all of these events, each a topic and maybe a key, or none. `data` is the size of all their data.
+    /// Keep the charge until NATS has answered.
     pub async fn admit<'a>(
         &self,
         subject_prefix: &str,
         events: impl Iterator<Item = (&'a str, Option<&'a str>)> + Clone,
+        data: usize,
     ) -> Result<Charge, Refusal> {
         if self.footprint.is_full() {
             Box::pin(self.refuse_growth(subject_prefix, events.clone().map(|(topic, _)| topic).collect())).await?;
@@ -40,15 +54,22 @@ impl Outlet {
         let (count, longest, cost) = events.fold((0, 0, 0), |(count, longest, cost), (topic, key)| {
             (count + 1, topic.len().max(longest), cost + key.map_or(0, keys::cost))
         });
+        if self.common.total.is_some() {
+            self.find_memory(data + count * (EVENT_OVERHEAD + longest) + cost).await?;
+        }
         let charge = if cost == 0 { Charge::NONE } else { self.charge(cost)? };
         self.note(count, longest, cost > 0);
         Ok(charge)
     }
 
     /// For an upload's next event, whose topic has been admitted. It waits where a publish is refused.
-    pub async fn wait_to_admit(&self, topic: &str, key: &str) {
+    pub async fn wait_to_admit(&self, topic: &str, key: &str, data: usize) {
         let Footprint { account, .. } = &*self.footprint;
         while self.footprint.is_full() && self.footprint.grows_with_events() {
+            sleep(UPLOAD_RETRY).await;
+        }
+        let bytes = data + EVENT_OVERHEAD + topic.len() + key.len();
+        while self.common.total.is_some() && self.find_memory(bytes).await.is_err() {
             sleep(UPLOAD_RETRY).await;
         }
         self.note(1, topic.len(), true);
@@ -57,8 +78,42 @@ impl Outlet {
 
     fn note(&self, events: usize, longest_topic: usize, has_keys: bool) {
         if self.footprint.note(events, longest_topic, has_keys) {
-            self.look.notify_one();
+            self.common.look.notify_one();
         }
+    }
+
+    async fn find_memory(&self, bytes: usize) -> Result<(), Refusal> {
+        let add = || self.footprint.total.add(bytes, self.common.gateways.load(Relaxed));
+        let added = if self.footprint.total.is_warm() { add() } else { Box::pin(self.warm(add)).await };
+        added.map_err(|refusal| Refusal {
+            wait: MEMORY_RETRY,
+            ..Reconnect::RateLimited.because(format_args!(
+                "not stored: {}. NATS holds the last block of each channel that is written, and all that it stored in \
+                the last 10 s: publish less, or to fewer channels, or give NATS more memory and raise --nats-memory",
+                refusal.detail
+            ))
+        })
+    }
+
+    /// For the first write after a rest, at which NATS loads the stream's last block. Blocks are loaded at a bounded pace,
+    /// so that gateways see each other's before they have together passed the limit.
+    async fn warm(&self, add: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
+        let Footprint { account, total, warming, .. } = &*self.footprint;
+        let _turn = warming.lock().await;
+        if self.footprint.is_older_than(STALE) {
+            let look = async {
+                let _turn = self.nats.reserve(Load::Upkeep).await;
+                self.footprint.look(&self.nats).await;
+            };
+            drop(timeout(LOOK_PATIENCE, look).await);
+        }
+        let block = total.last_block();
+        if block == 0 || total.is_warm() {
+            return add();
+        }
+        account.check(Resource::NatsMemory, block)?;
+        let load = account.wait_for(Resource::NatsLoads, block).await;
+        add().map(|()| load.keep_for(NOTICE))
     }
 
     fn charge(&self, cost: usize) -> Result<Charge, Refusal> {

@@ -221,7 +221,8 @@ impl Shelf<'_> {
         let by_request = suspects.lock().contains(&self.owner) || feed.is_irregular_past(after);
         let (since, messages, weight) = (self.want.since, PAGE_MESSAGES, PAGE_WEIGHT);
         let read = async |epoch, through, turn: &mut Turn<'_>| {
-            read(Range { epoch, after, through, since, messages, weight, by_request }, turn).await
+            let pace = turn.pace();
+            read(Range { epoch, after, through, since, messages, weight, by_request, pace }, turn).await
         };
         let outcome = in_turn(feed, self.want.lane, read).await;
         let mut suspects = suspects.lock();

@@ -5,17 +5,50 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep};
 
-use crate::shares::{Account, Held, Resource};
+use crate::shares::{Account, Held, Resource, Step};
 
 /// A read begins no further request in a turn that has lasted this long.
 pub const TURN: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_millis(100);
+/// The messages of a step, and of one in which NATS has to search for each.
+const STEP_MESSAGES: usize = 256;
+const FOUND_MESSAGES: usize = 64;
+/// With no leeway, a namespace has room for one such step at a time.
+const STEP_WEIGHT: usize = 42 << 10;
+/// A step may have NATS load a block from disk.
+const LONGEST_STEP: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
     Short,
     Deep,
     Listing,
+}
+
+/// How a read shares [NATS's time](Account::step).
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// No other namespace is using NATS.
+    Free,
+    /// Its first request is small, and waits for nothing. Any further ones are steps.
+    Light,
+    InSteps,
+}
+
+impl Pace {
+    /// The most messages in its next request, which NATS can send in a few milliseconds unless it has time to spare.
+    pub fn messages(self, account: &Account, has_filter: bool) -> usize {
+        let usual = if has_filter { FOUND_MESSAGES } else { STEP_MESSAGES };
+        match self {
+            Self::Free => usize::MAX,
+            Self::Light => usual,
+            Self::InSteps => usual * account.leeway(),
+        }
+    }
+
+    pub async fn step(self, account: &Arc<Account>) -> Option<Step> {
+        if self == Self::InSteps { Some(Box::pin(account.step(STEP_WEIGHT, LONGEST_STEP)).await) } else { None }
+    }
 }
 
 pub struct Turn<'a> {
@@ -34,6 +67,14 @@ impl<'a> Turn<'a> {
 
     pub fn is_over(&self) -> bool {
         self.began.elapsed() >= TURN
+    }
+
+    pub fn pace(&self) -> Pace {
+        match self.lane {
+            _ if !self.account.has_company_in_nats() => Pace::Free,
+            Lane::Short => Pace::Light,
+            Lane::Deep | Lane::Listing => Pace::InSteps,
+        }
     }
 
     /// Lets those who wait go first.

@@ -70,7 +70,12 @@ impl Feed {
 
     /// Makes a request of the API whose answer is short.
     pub(super) async fn call<T>(&self, request: impl Future<Output = T>) -> T {
-        self.holding(Resource::ApiRequests, 1, Box::pin(request)).await
+        let request = Box::pin(request);
+        let timed = async {
+            let _timed = self.account.has_company_in_nats().then(|| self.account.small_request());
+            request.await
+        };
+        self.holding(Resource::ApiRequests, 1, timed).await
     }
 
     /// Makes a request whose answers take up to this many bytes.

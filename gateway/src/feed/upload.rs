@@ -59,7 +59,7 @@ impl Upload {
     pub async fn start(feed: Arc<Feed>, outlet: Outlet, topic: &str) -> Result<Option<Self>, Error> {
         let name = fastrand::u64(..);
         let key = format!("{name:x}");
-        outlet.wait_to_admit(topic, &key).await;
+        outlet.wait_to_admit(topic, &key, 0).await;
         let (view, sender) = (feed.view().await?, feed.runs.ends(topic));
         let receiver = sender.subscribe();
         let Some(after) = feed.make_way(topic, view.stream.now).await? else { return Ok(None) };
@@ -84,7 +84,7 @@ impl Upload {
 
     pub async fn store(&self, name: Option<&str>, data: Bytes) -> Result<(), Error> {
         let (feed, key) = (&self.feed, format!("{:x}.{:x}", self.name, self.events()));
-        self.outlet.wait_to_admit(&self.topic, &key).await;
+        self.outlet.wait_to_admit(&self.topic, &key, data.len()).await;
         let store = async || {
             let mut headers = HeaderMap::new();
             headers.insert(RUN_HEADER, self.run.to_string());

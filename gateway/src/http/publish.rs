@@ -130,16 +130,14 @@ impl Call<'_> {
     }
 
     async fn admit_events(&self, events: &[Publication]) -> Result<(Outlet, Charge), Refusal> {
-        self.spend_quota(events)?;
+        let data = events.iter().map(|event| event.data.len()).sum();
+        if self.terms.config.quota.is_some() {
+            self.channel.tenant.quota.spend(events.len(), data)?;
+        }
         let outlet = self.state().broker.outlet(&self.channel.footprint);
         let events = events.iter().map(|event| (event.topic.as_str(), event.key.as_deref()));
-        let charge = outlet.admit(&self.terms.config.subject_prefix, events).await?;
+        let charge = outlet.admit(&self.terms.config.subject_prefix, events, data).await?;
         Ok((outlet, charge))
-    }
-
-    fn spend_quota(&self, events: &[Publication]) -> Result<(), Refusal> {
-        let bytes = || events.iter().map(|event| event.data.len()).sum();
-        self.terms.config.quota.map_or(Ok(()), |_| self.channel.tenant.quota.spend(events.len(), bytes()))
     }
 
     /// Takes the event's data.

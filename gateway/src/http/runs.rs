@@ -73,7 +73,7 @@ impl Call<'_> {
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
         let outlet = state.broker.outlet(&self.channel.footprint);
-        Box::pin(outlet.admit(&self.terms.config.subject_prefix, std::iter::once((topic.as_str(), None)))).await?;
+        Box::pin(outlet.admit(&self.terms.config.subject_prefix, std::iter::once((topic.as_str(), None)), 0)).await?;
         let upload =
             Box::pin(Upload::start(state.feed(&self.channel), outlet, topic.as_str())).await.map_err(unavailable)?;
         let upload = upload.ok_or_else(|| {

@@ -1,7 +1,7 @@
 //! `GET /channels/{namespace}/{name}`, or a POST with no body: decides on a stream, and hands it to the fan-out.
 
 use actix_web::{
-    HttpMessage, HttpRequest, HttpResponse,
+    HttpRequest, HttpResponse,
     body::BodyStream,
     http::{
         Method, Version,
@@ -14,7 +14,6 @@ use super::{Call, caller, cors, date, reader::no_run};
 use crate::{
     fanout::{Newcomer, Permit},
     feed::cursor::Cursor,
-    link::Handover,
     process::{descriptors::Counted, trace::Span},
     protocol::{
         control_event::Reconnect,
@@ -102,8 +101,7 @@ impl Call<'_> {
         let mut headers = headers();
         cors::allow(request, &terms.config.cors, &mut headers);
         date::stamp(request, &mut headers);
-        let handover = request.conn_data::<Handover>().cloned().or_else(|| request.extensions().get().cloned());
-        let opened = handover.and_then(|handover| handover.open(&headers, request.head()));
+        let opened = self.handover().and_then(|handover| handover.open(&headers, request.head()));
         let (Some(opened), Some(span)) = (opened, span.take()) else {
             return Err(Reconnect::Unavailable.because("the connection has an earlier answer unread"));
         };

@@ -52,9 +52,9 @@ pub struct Options {
     /// Turn new streams away before the process's memory reaches this [default: its container's limit]
     #[arg(long, env = "TIDEGATE_MEMORY_LIMIT", value_name = "SIZE", value_parser = parse_memory_limit)]
     pub(crate) memory_limit: Option<usize>,
-    /// The memory of one NATS server. Idempotency keys may take a quarter of it, and streams' indexes another
-    #[arg(long, env = "TIDEGATE_NATS_MEMORY", value_name = "SIZE", default_value = "1Gi", value_parser = parse_nats_memory)]
-    pub(crate) nats_memory: usize,
+    /// The memory of one NATS server. Publishes that would fill it are refused [default: 1Gi for keys and topics alone]
+    #[arg(long, env = "TIDEGATE_NATS_MEMORY", value_name = "SIZE", value_parser = parse_nats_memory)]
+    pub(crate) nats_memory: Option<usize>,
     /// The most connections to NATS. Beside the first, namespaces get one each, and past this they share
     #[arg(long, env = "TIDEGATE_NATS_CONNECTIONS", value_name = "COUNT", default_value = "64")]
     pub(crate) nats_connections: NonZeroUsize,

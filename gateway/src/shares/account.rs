@@ -18,6 +18,7 @@ use super::{
     pool::{Grant, Pool},
     resource::Resource,
     rule::{Company, Excess},
+    steps::Traffic,
 };
 use crate::{process::clock, protocol::refusal::Refusal};
 
@@ -32,6 +33,7 @@ pub struct Shares {
     accounts: Mutex<BTreeMap<Box<str>, Vec<Weak<Account>>>>,
     /// How many namespaces have a channel here.
     served: AtomicUsize,
+    pub(super) traffic: Traffic,
 }
 
 /// One channel's way to the pools.
@@ -61,7 +63,7 @@ pub struct Held {
 impl Shares {
     pub fn new() -> Arc<Self> {
         let pools = Resource::ALL.iter().map(|resource| Mutex::new(Pool::new(*resource))).collect();
-        Arc::new(Self { pools, accounts: Mutex::default(), served: AtomicUsize::new(0) })
+        Arc::new(Self { pools, accounts: Mutex::default(), served: AtomicUsize::new(0), traffic: Traffic::default() })
     }
 
     /// The account of a channel that the gateway serves from now on, until [`Account::close`].

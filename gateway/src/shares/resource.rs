@@ -77,10 +77,16 @@ resources! {
     /// What pulls of waiting messages may bring. NATS holds it for a gateway that doesn't read.
     NatsPulls: "nats-pulls", "events on their way from NATS", Bytes, 16 * MIB, false;
     NatsPublishes: "nats-publishes", "events on their way to NATS", Bytes, 4 * MIB, true;
+    /// The [steps](super::Account::step) of batches and deep replays that NATS is working on.
+    NatsTime: "nats-time", "NATS's time", Bytes, 96 << 10, false;
     /// Feeds that are starting, or asking whether they are current.
     NatsUpkeep: "nats-upkeep", "feeds' requests to NATS", Count, 512, false;
     NatsKeys: "nats-keys", "idempotency keys in NATS's memory", Bytes, usize::MAX, false;
     NatsIndex: "nats-index", "streams' indexes in NATS's memory", Bytes, usize::MAX, false;
+    /// Those two, and the buffers of streams that were written lately.
+    NatsMemory: "nats-memory", "NATS's memory", Bytes, usize::MAX, false;
+    /// The blocks that first writes after a rest have made NATS load, until other gateways have seen them.
+    NatsLoads: "nats-loads", "blocks that NATS has just loaded", Bytes, usize::MAX, false;
     DeepReads: "deep-reads", "deep reads of history", Count, 6, true;
     Listings: "snapshot-listings", "listings for snapshots", Count, 6, true;
     /// Snapshots' lists, and lists of streams' holes.

@@ -3,11 +3,13 @@
 use bytes::Bytes;
 use futures_util::future::join_all;
 use rustix::process::Signal;
+use serde_json::Value;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use crate::rig::{
     ANONYMOUS, EventStream, Gateway, NatsServer, Site, eventually,
-    site::PATH,
+    nats_cluster::NatsCluster,
+    site::{PATH, STREAM},
     tenants::{NEIGHBOUR, channel},
 };
 
@@ -151,4 +153,36 @@ async fn namespaces_get_their_connections_back_after_nats_restarts() {
     eventually("it is apart again", async || connections(&site.dev).await == 2.0).await;
     site.dev.publish(NEIGHBOUR, "back").await;
     assert_eq!(news.next().await.data, "back");
+}
+
+#[tokio::test]
+async fn namespaces_connections_move_to_another_node_when_theirs_is_lost() {
+    let mut servers = NatsCluster::start().await.nodes;
+    let spec = format!("{ANONYMOUS}\nretention: {{replicas: 3}}");
+    // The gateway is told of the other nodes once it has connected.
+    let mut site = Site::with_others(servers.remove(0), &spec, &channel("blog", "news", &spec, true), &[]).await;
+    let (gateway, mut streams) = (&site.dev, Vec::new());
+    for (path, stream) in [(PATH, STREAM), (NEIGHBOUR, "sse_blog_news")] {
+        eventually("the stream has three current replicas", async || {
+            let cluster = site.nats.try_api(&format!("STREAM.INFO.{stream}"), Value::Null).await["cluster"].take();
+            cluster["replicas"].as_array().into_iter().flatten().filter(|it| it["current"] == true).count() == 2
+        })
+        .await;
+        streams.push((path, gateway.live(path).await));
+    }
+    eventually("each is apart", async || connections(gateway).await == 3.0).await;
+
+    site.nats.kill();
+    for (path, stream) in &mut streams {
+        let publish = || gateway.post(path).header("Idempotency-Key", "once").body("after").send();
+        eventually("it is stored", async || publish().await.unwrap().status().is_success()).await;
+        let mut event = stream.next().await;
+        while event.name == "reconnect" {
+            let id = stream.last_id.clone();
+            *stream = gateway.resume(path, &id).await;
+            (event, stream.last_id) = (stream.next().await, id);
+        }
+        assert_eq!(event.data, "after");
+    }
+    eventually("each is apart again", async || connections(gateway).await == 3.0).await;
 }

@@ -41,11 +41,20 @@ impl NatsServer {
             jetstream.map(|more| format!("jetstream {{ store_dir: {store:?}\n{more} }}")).unwrap_or_default();
         fs::write(folder.path().join("nats.conf"), format!("listen: \"127.0.0.1:{port}\"\n{jetstream}\n{config}\n"))
             .unwrap();
-        Self { process: Self::run(program, &folder).await, port, program: program.to_owned(), folder }
+        let process = Self::run(&mut Command::new(program), &folder).await;
+        Self { process, port, program: program.to_owned(), folder }
     }
 
-    async fn run(program: &str, folder: &TempDir) -> Process {
-        let process = Process::start(Command::new(program).arg("-c").arg(folder.path().join("nats.conf")));
+    /// Starts it again as the chart would under this limit. Nothing kills it for going past that.
+    pub async fn with_memory_limit(mut self, bytes: u64) -> Self {
+        self.kill();
+        let limit = (bytes / 10 * 8).to_string();
+        self.process = Self::run(Command::new(&self.program).env("GOMEMLIMIT", limit), &self.folder).await;
+        self
+    }
+
+    async fn run(command: &mut Command, folder: &TempDir) -> Process {
+        let process = Process::start(command.arg("-c").arg(folder.path().join("nats.conf")));
         process.wait_for_log("Server is ready").await;
         process
     }
@@ -71,7 +80,7 @@ impl NatsServer {
     /// Kills the server if it runs, and starts it on the same port and folder.
     pub async fn restart(&mut self) {
         self.kill();
-        self.process = Self::run(&self.program, &self.folder).await;
+        self.process = Self::run(&mut Command::new(&self.program), &self.folder).await;
     }
 
     pub async fn client(&self) -> async_nats::Client {

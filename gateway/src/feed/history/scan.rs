@@ -19,7 +19,11 @@ use tracing::{info, warn};
 
 use super::{cost, parked::Consumer};
 use crate::{
-    feed::{Feed, lanes::TURN, requests::MANY_SUBJECTS},
+    feed::{
+        Feed,
+        lanes::{Pace, TURN},
+        requests::MANY_SUBJECTS,
+    },
     protocol::{event::Event, position::Position},
     shares::pace,
 };
@@ -40,6 +44,7 @@ pub struct Range {
     pub weight: usize,
     /// Nothing else gets past an irregular message.
     pub by_request: bool,
+    pub pace: Pace,
 }
 
 pub type Found = (Position, Option<Arc<Event>>);
@@ -85,21 +90,37 @@ pub async fn scan(feed: &Feed, filter: Option<&str>, range: Range) -> Result<Sca
         scan.began = scan.began.min(consumer.made);
     }
     let (stream, turn_ends) = (feed.last_state(), Instant::now() + TURN);
+    let mut step = None;
     while scan.end.sequence < range.through.sequence && scan.found.len() < range.messages && scan.weight < range.weight
     {
         let message = match &mut source {
             Source::Direct(messages, _) if messages.len() > 0 => messages.next(),
+            Source::Direct(_, Some(1..)) if range.pace != Pace::Free && Instant::now() < turn_ends => {
+                let rest = (range.messages - scan.found.len(), range.weight - scan.weight);
+                let rest =
+                    Range { after: scan.end.sequence, messages: rest.0, weight: rest.1, pace: Pace::InSteps, ..range };
+                source = Box::pin(open(feed, filter, rest)).await?;
+                continue;
+            }
             Source::Direct(_, Some(1..)) => break,
             // A stream's only copy is its leader's.
             Source::Direct(_, Some(0)) if !stream.replicated => None,
             _ if !scan.found.is_empty() && Instant::now() >= turn_ends => break,
-            Source::Consumer(consumer) if consumer.reader.pending() > 0 => match consumer.reader.next().await? {
-                Item::Message(message) if message.sequence > scan.end.sequence => Some(message),
-                _ => continue,
-            },
+            Source::Consumer(consumer) if consumer.reader.pending() > 0 => {
+                if range.pace != Pace::Free && consumer.reader.is_between_pulls() {
+                    let pace = if scan.found.is_empty() { range.pace } else { Pace::InSteps };
+                    drop(step.take());
+                    step = pace.step(&feed.account).await;
+                    consumer.reader.limit_pulls(pace.messages(&feed.account, filter.is_some()));
+                }
+                match consumer.reader.next().await? {
+                    Item::Message(message) if message.sequence > scan.end.sequence => Some(message),
+                    _ => continue,
+                }
+            }
             _ => {
                 // A consumer's pull may hold a share that others wait for.
-                source = Source::Leader;
+                (source, step) = (Source::Leader, None);
                 let rest = (scan.end.sequence, range.through.sequence);
                 Box::pin(feed.match_after(&stream, rest, filter.unwrap_or(">"))).await?
             }
@@ -126,6 +147,7 @@ pub async fn scan(feed: &Feed, filter: Option<&str>, range: Range) -> Result<Sca
 
 async fn open(feed: &Feed, filter: Option<&str>, range: Range) -> Result<Source, Error> {
     let ways = &feed.history.ways;
+    let _step = range.pace.step(&feed.account).await;
     if let Some(filter) = filter.filter(|_| ways.has_direct(feed)) {
         match read_direct(feed, filter, range).await {
             Ok(read) => return Ok(Source::Direct(read.messages.into_iter(), read.left)),
@@ -161,7 +183,7 @@ async fn read_direct(feed: &Feed, filter: &str, range: Range) -> Result<DirectRe
             return Ok(found);
         }
     }
-    read(range.after, range.messages).await
+    read(range.after, range.messages.min(range.pace.messages(&feed.account, true))).await
 }
 
 async fn direct(feed: &Feed, after: u64, filter: &str, most: (usize, usize)) -> Result<DirectRead, Error> {

@@ -65,3 +65,35 @@ impl Recent {
         self.answers.shrink_to_fit();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::{super::answer::Grant, *};
+    use crate::shares::Shares;
+
+    /// How many of 100 grants are shared with an equal request.
+    fn kept(recent: &mut Recent, account: &Arc<Account>) -> usize {
+        let verdict = Verdict::Granted(Arc::new(Grant::read(br#"{"topics":["a"]}"#, 0, 0).expect("a grant")));
+        let is_kept = |number: &u8| {
+            let (key, answer) = ([*number; 32], std::future::ready(verdict.clone()).boxed().shared());
+            drop(recent.begin(key, Standing::Stranger, 0, answer));
+            recent.settle(&key, (0, Standing::Stranger), &verdict, account);
+            recent.find(&key, Standing::Stranger, 0, 1).is_some()
+        };
+        (0..100).filter(is_kept).count()
+    }
+
+    #[test]
+    fn one_namespaces_grants_leave_room_for_anothers_and_are_given_back() {
+        let shares = Shares::new();
+        shares.set_capacity(Resource::Grants, 60 * OVERHEAD);
+        let ([shop, blog], [mut shops, mut blogs]) =
+            (["shop", "blog"].map(|name| shares.open(name)), [(); 2].map(|()| Recent::default()));
+        assert!((30..=50).contains(&kept(&mut shops, &shop)));
+        assert!(kept(&mut blogs, &blog) > 0);
+        shops.tidy(LONGEST_MS);
+        assert_eq!(shop.used(Resource::Grants), 0);
+    }
+}

@@ -127,6 +127,7 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
+    use crate::{metrics::ChannelMetrics, shares::Account};
 
     fn take_all(calls: &Calls, standing: Standing) -> Vec<Turn<'_>> {
         std::iter::from_fn(|| calls.turn(standing).now_or_never().flatten()).collect()
@@ -141,6 +142,27 @@ mod tests {
             drop(taken);
             assert_eq!(take_all(&calls, Standing::Known).len(), most);
         }
+    }
+
+    #[test]
+    fn renewals_have_places_that_neither_strangers_nor_one_namespace_can_fill() {
+        let (shares, calls) = (Shares::new(), Calls::new(1000));
+        let descriptors = Descriptors { limit: 0, for_streams: 0, for_public: 1200, for_admin: 1200, for_nats: 0 };
+        set_capacities(&shares, &descriptors);
+        let [shop, blog] = ["shop", "blog"].map(|name| shares.open(name));
+        let places = |account: &Arc<Account>, standing| {
+            let (account, metrics) = (account.clone(), Arc::new(ChannelMetrics::new("any")));
+            let occasion = Occasion { account, standing, metrics, descriptors, traceparent: None, not_before: 0 };
+            Vec::from_iter(std::iter::from_fn(|| calls.place(&occasion).ok()))
+        };
+        let taken = [
+            (&shop, Standing::Stranger),
+            (&blog, Standing::Stranger),
+            (&shop, Standing::Known),
+            (&blog, Standing::Known),
+        ]
+        .map(|(account, standing)| places(account, standing));
+        assert_eq!(taken.each_ref().map(Vec::len), [200, 34, 50, 9]);
     }
 
     #[test]
