@@ -72,7 +72,7 @@ operator gateway {{ include "tidegate.natsPublishers" . | fromYaml | keys | sort
 - {name: TIDEGATE_NATS_DOMAIN, value: {{ quote . }}}
 {{- end }}
 {{- with and (eq (last .) "gateway") $external.memory }}
-- {name: TIDEGATE_NATS_MEMORY, value: {{ quote . }}}
+- {name: TIDEGATE_NATS_MEMORY, value: "{{ include "tidegate.bytes" . }}"}
 {{- end }}
 {{- if not $login.secret }}
 {{- else if eq $login.method "password" }}

@@ -8,6 +8,9 @@
   {{- if or $external.gateway.secret $external.operator.secret $external.caSecret $external.clientCertSecret }}
     {{- fail "externalNats names Secrets but no server: set externalNats.urls" }}
   {{- end }}
+  {{- if $external.memory }}
+    {{- fail "externalNats.memory is for a NATS of your own: set externalNats.urls, or nats.resources.limits.memory instead" }}
+  {{- end }}
   {{- if gt (int .Values.operator.defaultReplicas) (int .Values.nats.replicas) }}
     {{- fail "operator.defaultReplicas is above nats.replicas: each copy needs a NATS node" }}
   {{- end }}

@@ -49,6 +49,7 @@ impl Buffers {
 
     pub fn note(&mut self, bytes: u64, now: u64) {
         (self.written, self.warm_until) = (self.written.saturating_add(bytes), now + HELD_SECONDS);
+        self.in_memory = self.in_memory_with(bytes);
         while self.recent.pop_front_if(|(second, _)| *second + HELD_SECONDS <= now).is_some() {}
         match self.recent.back_mut().filter(|(second, _)| *second == now) {
             Some((_, sum)) => *sum += bytes,
@@ -84,7 +85,20 @@ impl Buffers {
         let lately = (self.written_lately(now) + more) * gateways;
         let filled =
             lately.min(self.max_bytes).min(self.written.saturating_add(more).saturating_sub(self.block_size()));
-        self.in_memory.unwrap_or(last + filled)
+        self.in_memory_with(more).unwrap_or(last + filled)
+    }
+
+    /// Whether others' writes, or expiry, could change its count before `time` without this gateway's knowledge.
+    pub fn may_change_unseen(&self, time: u64) -> bool {
+        self.in_memory.is_some() || self.last_block(0) > 0 && !self.is_warm(time)
+    }
+
+    pub fn holds_events(&self) -> bool {
+        self.in_memory.is_some_and(|bytes| bytes > SMALL)
+    }
+
+    fn in_memory_with(&self, more: u64) -> Option<u64> {
+        self.in_memory.map(|bytes| bytes.saturating_add(more).min(self.max_bytes))
     }
 
     fn written_lately(&self, now: u64) -> u64 {

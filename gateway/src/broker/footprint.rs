@@ -50,7 +50,7 @@ pub struct Footprint {
 pub struct Thoroughness {
     /// All, once a minute.
     pub all: bool,
-    /// Those that have a block to load, every few seconds.
+    /// Those that have a block to load or are kept in memory, each second.
     pub large: bool,
 }
 
@@ -120,7 +120,7 @@ impl Footprint {
     pub(super) fn is_due(&self, thoroughness: Thoroughness) -> bool {
         self.has_many_unseen()
             || self.account.used(Resource::NatsIndex) > 0 && self.is_older_than(FRESH)
-            || thoroughness.large && self.total.may_be_warmed_unseen() && self.is_older_than(NOTICE / 2)
+            || self.total.needs_watching(thoroughness.large) && self.is_older_than(NOTICE / 2)
             || (thoroughness.all || self.needs_window.load(Relaxed)) && self.is_older_than(STALE)
     }
 

@@ -16,7 +16,7 @@ use super::{
     Common,
     footprint::{Footprint, STALE},
     keys::{self, Charge},
-    total::NOTICE,
+    total::{self, NOTICE},
 };
 use crate::{
     protocol::{control_event::Reconnect, refusal::Refusal},
@@ -89,7 +89,7 @@ impl Outlet {
             wait: MEMORY_RETRY,
             ..Reconnect::RateLimited.because(format_args!(
                 "not stored: {}. NATS holds the last block of each channel that is written, and all that it stored in \
-                the last 10 s: publish less, or to fewer channels, or give NATS more memory and raise --nats-memory",
+                the last 12 s: publish less, or to fewer channels, or give NATS more memory and raise --nats-memory",
                 refusal.detail
             ))
         })
@@ -111,7 +111,7 @@ impl Outlet {
         if block == 0 || total.is_warm() {
             return add();
         }
-        account.check(Resource::NatsMemory, block)?;
+        total::check(account, block)?;
         let load = account.wait_for(Resource::NatsLoads, block).await;
         add().map(|()| load.keep_for(NOTICE))
     }

@@ -17,6 +17,9 @@ const STEP: usize = 256 << 10;
 /// Within this time, a gateway sees that another has begun to write to a stream.
 pub const NOTICE: Duration = Duration::from_secs(2);
 
+/// Beside a namespace that holds this many times as much, another is never refused.
+const DWARFED: usize = 8;
+
 pub struct Total(Mutex<State>);
 
 struct State {
@@ -28,6 +31,15 @@ struct State {
 
 fn second() -> u64 {
     clock::steady_ms() / 1000
+}
+
+/// Other gateways and backends can take a namespace past the whole pool, since their writes are only seen afterwards.
+/// It is then the one to give way, and not a far smaller one.
+pub fn check(account: &Account, more: usize) -> Result<(), Refusal> {
+    let (shares, ours) = (&account.shares, account.namespace.used(Resource::NatsMemory) + more);
+    let is_dwarfed = shares.used(Resource::NatsMemory) > DWARFED * ours
+        && shares.namespaces().iter().any(|other| other.used(Resource::NatsMemory) > DWARFED * ours);
+    if is_dwarfed { Ok(()) } else { account.check(Resource::NatsMemory, more) }
 }
 
 impl State {
@@ -56,10 +68,10 @@ impl Total {
         self.0.lock().buffers.last_block(0) as usize
     }
 
-    /// Whether another gateway could soon have NATS hold a block that this one doesn't count.
-    pub fn may_be_warmed_unseen(&self) -> bool {
+    /// Whether the stream should be looked at every second. `is_tight` says that other gateways' writes matter now.
+    pub fn needs_watching(&self, is_tight: bool) -> bool {
         let State { buffers, .. } = &*self.0.lock();
-        buffers.last_block(0) > 0 && !buffers.is_warm(second() + NOTICE.as_secs())
+        buffers.holds_events() || is_tight && buffers.may_change_unseen(second() + NOTICE.as_secs())
     }
 
     /// Counts a write of `bytes`, or refuses it.
@@ -67,7 +79,7 @@ impl Total {
         let (state, now) = (&mut *self.0.lock(), second());
         if std::mem::replace(&mut state.checked, now) != now
             && state.held.amount() > 0
-            && let Err(refusal) = state.held.account().check(Resource::NatsMemory, 0)
+            && let Err(refusal) = check(state.held.account(), 0)
         {
             // Others have come. Its block is given up at once, or all of the namespace's channels would be refused.
             state.buffers.cool();
@@ -77,7 +89,8 @@ impl Total {
         }
         let more = state.amount(bytes, gateways, now).saturating_sub(state.held.amount());
         if more > 0 {
-            state.held.grow(more)?;
+            check(state.held.account(), more)?;
+            state.held.resize(state.held.amount() + more);
         }
         state.buffers.note(bytes as u64, now);
         Ok(())
@@ -88,5 +101,22 @@ impl Total {
         let state = &mut *self.0.lock();
         let amount = state.amount(0, gateways, second());
         state.held.resize(amount);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::shares::Shares;
+
+    #[test]
+    fn a_namespace_that_others_have_taken_past_the_pool_keeps_no_small_one_out() {
+        let shares = Shares::new();
+        shares.set_capacity(Resource::NatsMemory, 96 << 20);
+        let [shop, blog] = ["shop", "blog"].map(|name| shares.open(name));
+        let _seen = shop.hold(Resource::NatsMemory, 100 << 20);
+        assert!(Total::new(&shop).add(5 << 20, 1).is_err());
+        let (first, second) = (Total::new(&blog), Total::new(&blog));
+        assert!(first.add(5 << 20, 1).is_ok() && second.add(5 << 20, 1).is_err());
     }
 }

@@ -106,3 +106,18 @@ async fn a_credentials_file_is_mounted_where_its_variable_points() {
     let variable = items(&pod["containers"][0]["env"]).find(|variable| variable["name"] == "TIDEGATE_NATS_CREDS");
     assert_eq!(variable.unwrap()["value"], format!("{}/nats.creds", text(&mount["mountPath"])));
 }
+
+#[tokio::test]
+async fn gateways_are_told_natss_memory_only_where_it_is_known() {
+    for (values, memory) in [
+        ("{}", Some("1073741824")),
+        ("nats: {resources: {limits: {memory: 4G}}}", Some("4000000000")),
+        ("externalNats: {urls: [nats.example.com], memory: 1.5Gi}", Some("1610612736")),
+        ("externalNats: {urls: [nats.example.com]}", None),
+    ] {
+        let objects = Objects::render("events", values).await;
+        let gateway = &objects.get("Deployment", "tidegate-gateway")["spec"]["template"]["spec"]["containers"][0];
+        let variable = items(&gateway["env"]).find(|variable| variable["name"] == "TIDEGATE_NATS_MEMORY");
+        assert_eq!(variable.map(|variable| text(&variable["value"])), memory, "{values}");
+    }
+}

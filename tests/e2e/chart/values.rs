@@ -24,6 +24,7 @@ async fn wrong_values_are_refused_with_their_cause() {
         ("tracing: {sampleRatio: 5}", "/tracing/sampleRatio"),
         ("externalNats: {urls: ['nats://user:password@nats.example.com']}", "/externalNats/urls"),
         ("externalNats: {caSecret: ca}", "set externalNats.urls"),
+        ("externalNats: {memory: 4Gi}", "nats.resources.limits.memory instead"),
         ("externalNats: {urls: [nats.example.com]}\nnats: {existingSecret: a}", "set up the bundled NATS"),
         ("operator: {defaultReplicas: 3}", "above nats.replicas"),
         ("gateway: {autoscaling: {enabled: true, cpuUtilization: 0}}", "needs cpuUtilization or streamsPerPod"),

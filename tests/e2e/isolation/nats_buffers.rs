@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use crate::rig::{
     ANONYMOUS, Gateway, NatsServer, Site, eventually,
     gateway::json,
-    site::PATH,
+    site::{PATH, STREAM},
     tenants::channel,
     tidegate,
     upload::{RUNS, Upload},
@@ -122,4 +122,20 @@ async fn one_channel_at_full_speed_is_refused_and_its_upload_waits() {
 
     upload.send(format!("{}\n", "x".repeat(LARGE)).repeat(3));
     assert_eq!(upload.finish().await["events"], 3);
+}
+
+#[tokio::test]
+async fn a_few_large_events_in_memory_count_on_every_gateway_until_they_are_gone() {
+    let site = Site::start(&format!("{ANONYMOUS}\n{LIMITS}\nretention: {{storage: Memory}}")).await;
+    let gateways = [gateway_for(&site, 64).await, gateway_for(&site, 64).await];
+    for gateway in &gateways {
+        assert!(fill_block(gateway, PATH).await);
+    }
+    let all_count = async |mebibytes: u64| {
+        let counts = join_all(gateways.iter().map(|gateway| gateway.share("used", "shop", "nats-memory"))).await;
+        counts.iter().all(|bytes| *bytes as u64 / MIB == mebibytes)
+    };
+    eventually("both count all 36 events", async || all_count(13).await).await;
+    site.nats.api(&format!("STREAM.PURGE.{STREAM}"), serde_json::Value::Null).await;
+    eventually("neither counts any", async || all_count(0).await).await;
 }
