@@ -151,7 +151,8 @@ impl App {
                     // On a task of its own, so that the bound holds when a subscriber hangs up.
                     let call = tokio::spawn(async move {
                         let call = app.calls.call(&app.rules, question, &occasion);
-                        let verdict = occasion.account.scheduled(standing, call).await;
+                        // A stranger has waited its turn to get here, and the call's work is bounded.
+                        let verdict = occasion.account.scheduled(Standing::Known, call).await;
                         drop(place);
                         app.recent.lock().settle(&key, (now, standing), &verdict, &occasion.account);
                         verdict
