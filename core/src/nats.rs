@@ -6,18 +6,20 @@ mod budget;
 mod connect;
 mod connection;
 mod connections;
+mod consumer;
+mod continuity;
 mod creds;
 mod deadline;
 mod direct;
 mod domain;
 mod election;
+mod headroom_writer;
 mod majority;
 mod message;
 mod probe;
 mod pull;
 mod reader;
 mod repeat;
-mod room;
 mod rotation;
 mod standing;
 mod stream;
@@ -38,10 +40,11 @@ pub use self::{
     budget::{Budget, Load, Permit},
     connect::{ConnectError, NatsOptions},
     connections::Connections,
+    consumer::{Consumer, DeliverPolicy, Item},
     direct::DirectRead,
+    headroom_writer::HeadroomWriter,
     message::Stored,
-    reader::{Item, Reader, Start},
-    room::Room,
+    reader::Reader,
     stream::StreamState,
 };
 use crate::names::Prefix;
@@ -71,6 +74,11 @@ pub enum Error {
     Refused { code: u32, description: String },
     #[error("{0}")]
     Interrupted(String),
+}
+
+impl Error {
+    /// JetStream's code for a stream that doesn't exist.
+    pub const STREAM_NOT_FOUND: u32 = 10059;
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]

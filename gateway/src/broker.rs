@@ -28,8 +28,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use self::footprint::Thoroughness;
 pub use self::{footprint::Footprint, keys::Charge, outlet::Outlet};
+use self::{footprint::Thoroughness, outlet::Common};
 use crate::shares::{Account, Resource, Shares};
 
 /// Keys and indexes may each take this fraction of a NATS server's memory.
@@ -56,16 +56,6 @@ pub struct Broker {
     /// One account for all of a namespace's feeds. Each waits for one thing at a time, so one queue is fair to them.
     feed_accounts: Mutex<HashMap<Box<str>, Weak<Account>>>,
     common: Arc<Common>,
-}
-
-/// What outlets share with the broker.
-struct Common {
-    /// A stream should be looked at.
-    look: Notify,
-    /// How many write to NATS, this one included.
-    gateways: AtomicUsize,
-    /// What buffers, keys and indexes may take together, if NATS's memory is known.
-    total: Option<usize>,
 }
 
 impl Broker {

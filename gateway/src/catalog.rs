@@ -25,16 +25,17 @@ use tracing::{debug, info, warn};
 
 use crate::{
     admission::{
+        Settings,
         access::KeySets,
         limits::{Capacity, Seats},
         quota::NamespaceQuota,
     },
     broker::Footprint,
-    catalog::channel::{Channel, Tenant, Terms},
+    catalog::channel::{Channel, Tenant},
     metrics::ChannelMetrics,
     protocol::{
-        control_event::{Ending, Reconnect},
-        refusal::{Kind, Refusal},
+        ending::Ending,
+        refusal::{Kind, Reconnect, Refusal},
     },
 };
 
@@ -116,7 +117,7 @@ impl Catalog {
         }
     }
 
-    fn apply(&self, change: Change) {
+    pub fn apply(&self, change: Change) {
         let listing = &mut *self.listing.write();
         match change {
             Change::Snapshot { epoch, revision, records } => {
@@ -177,12 +178,13 @@ impl Catalog {
 
     fn serve(&self, listing: &mut Listing, id: ChannelId, config: ChannelConfig) {
         let name = id.to_string();
-        let before = listing.channels.get(&name).map(|channel| (channel, channel.terms.load_full()));
-        if before.as_ref().is_some_and(|(_, terms)| terms.config == config) {
+        let before = listing.channels.get(&name).map(|channel| (channel, channel.settings.load_full()));
+        if before.as_ref().is_some_and(|(_, settings)| settings.config == config) {
             return;
         }
         debug!(channel = name, "serving a channel's new configuration");
-        let terms = Terms::new(config, before.as_ref().map(|(_, terms)| &**terms), id.namespace(), &self.key_sets);
+        let settings =
+            Settings::new(config, before.as_ref().map(|(_, settings)| &**settings), id.namespace(), &self.key_sets);
         let account =
             before.as_ref().map_or_else(|| self.capacity.shares.open(id.namespace()), |(old, _)| old.account.clone());
         let tenant = listing.tenants.entry(id.namespace().to_owned()).or_insert_with(|| {
@@ -191,24 +193,24 @@ impl Catalog {
                 connect_rate: Default::default(),
             })
         });
-        tenant.quota.set(terms.config.quota.unwrap_or_default());
+        tenant.quota.set(settings.config.quota.unwrap_or_default());
         let (seats, metrics) = match before {
             None => (Seats::new(&self.capacity, &account, &tenant.quota), Arc::new(ChannelMetrics::new(&name))),
             Some((channel, old)) => {
                 if (&old.config.stream, &old.config.subject_prefix)
-                    == (&terms.config.stream, &terms.config.subject_prefix)
+                    == (&settings.config.stream, &settings.config.subject_prefix)
                 {
-                    return channel.set_terms(terms);
+                    return channel.set_settings(settings);
                 }
                 // Its subscribers' positions are judged against the new stream when they come back.
                 channel.retire(Ending::Reconnect(Reconnect::Unavailable));
                 (channel.seats.clone(), channel.metrics.clone())
             }
         };
-        let footprint = Footprint::new(&account, &terms.config.stream);
-        let (terms, tenant) = (Arc::new(terms).into(), tenant.clone());
+        let footprint = Footprint::new(&account, &settings.config.stream);
+        let (settings, tenant) = (Arc::new(settings).into(), tenant.clone());
         let (feed, edited) = Default::default();
-        let channel = Channel { id, terms, edited, feed, seats, metrics, account, tenant, footprint };
+        let channel = Channel { id, settings, edited, feed, seats, metrics, account, tenant, footprint };
         listing.channels.insert(name, Arc::new(channel));
     }
 }

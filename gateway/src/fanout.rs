@@ -1,94 +1,44 @@
-//! Gives a feed's events to one worker's subscribers, in as few writes as it can.
+//! Gives feeds' events to one worker's connections, in as few writes as it can.
 //!
-//! A socket write costs more than everything else here together. So a subscriber has no queue, task
-//! or timer: it is a cursor, and when its turn comes it gets all that it lacks in one write. An idle
-//! gateway gives it a turn at once. On a busy one turns come more rarely and carry more.
+//! A socket write costs more than everything else here together. So a subscriber has no queue, task or timer of its
+//! own: it is a cursor, and when its turn comes it gets all that it lacks in one write. An idle gateway gives it a turn
+//! at once. On a busy one turns come more rarely and carry more.
 //!
-//! `audience` holds what a worker knows of a channel's subscribers. Each kind of work on it has a file, and calls only
-//! those before it: `presence`, `review`, `run`, `sweep`, `catch_up`, `eviction`, and the `turn` that runs them all.
+//! | what | has |
+//! |---|---|
+//! | the `worker` | its connections, its audiences, and the one `timer` |
+//! | a `connection` | a link, a seat and a heartbeat |
+//! | a `subscription` of a connection | a cursor in one channel, and the permit to read that |
+//! | an `audience` | the keys of one channel's subscriptions, in `groups`, and a task that works for them |
+//!
+//! That task takes a `turn` at a time, in its namespace's share of the worker. Each kind of work in a turn has a file:
+//! `sweep` for live events, `catch_up` for the others, `attend` for connections, and `eviction`.
 
+mod attend;
 mod audience;
 mod catch_up;
 mod conditions;
+mod connection;
+mod connections;
+mod deliver;
 mod eviction;
 mod groups;
-mod line;
+mod key;
+mod leave;
 mod presence;
 mod progress;
+mod read_queue;
 mod renewal;
 mod review;
-mod run;
 mod starved;
-mod subscriber;
+mod subscription;
 mod sweep;
+mod timer;
 mod turn;
 mod wakers;
+mod worker;
 
-use std::{cell::RefCell, collections::HashMap, future::poll_fn, pin::pin, rc::Rc, sync::Arc, task::Poll};
-
-use tokio::{
-    task::{coop::unconstrained, spawn_local, yield_now},
-    time::sleep_until,
+pub use self::{
+    connection::NewConnection,
+    worker::{Fanout, NewSubscription},
 };
-
-use self::audience::Audience;
-pub use self::subscriber::{Newcomer, Permit};
-use crate::{
-    catalog::channel::Channel,
-    feed::Feed,
-    process::{clock, panic::abort_on_panic},
-    shares::Standing,
-    state::GatewayState,
-};
-
-/// One worker's audiences, by their feeds' addresses.
-#[derive(Default)]
-pub struct Fanout(RefCell<HashMap<*const Feed, Rc<RefCell<Audience>>>>);
-
-impl Fanout {
-    pub fn join(
-        self: &Rc<Self>,
-        state: &Arc<GatewayState>,
-        channel: &Arc<Channel>,
-        feed: &Arc<Feed>,
-        newcomer: Newcomer,
-    ) {
-        let mut audiences = self.0.borrow_mut();
-        let audience = audiences.entry(Arc::as_ptr(feed)).or_insert_with(|| {
-            let audience = Rc::new(RefCell::new(Audience::new(state, channel, feed)));
-            let (account, serve) =
-                (channel.account.clone(), Box::pin(self.clone().serve(feed.clone(), audience.clone())));
-            spawn_local(abort_on_panic(async move { account.scheduled(Standing::Known, serve).await }));
-            audience
-        });
-        audience.borrow_mut().admit(newcomer);
-    }
-
-    /// Takes turns until the audience is empty.
-    async fn serve(self: Rc<Self>, feed: Arc<Feed>, audience: Rc<RefCell<Audience>>) {
-        let (mut advanced, wakers) = (feed.advanced(), audience.borrow().wakers.clone());
-        let mut tick = pin!(sleep_until(clock::instant(0)));
-        loop {
-            advanced.mark_unchanged();
-            // A turn keeps its own count. Tokio's would refuse writes, as if the sockets were full.
-            if unconstrained(poll_fn(|_| Poll::Ready(audience.borrow_mut().turn()))).await {
-                yield_now().await;
-                continue;
-            }
-            if audience.borrow().subscribers.is_empty() {
-                self.0.borrow_mut().remove(&Arc::as_ptr(&feed));
-                return;
-            }
-            let next_tick = clock::instant(audience.borrow().next_turn());
-            if tick.deadline() != next_tick {
-                tick.as_mut().reset(next_tick);
-            }
-            tokio::select! {
-                biased;
-                _ = advanced.changed() => {}
-                () = wakers.turn_asked_for() => {}
-                () = &mut tick => {}
-            }
-        }
-    }
-}

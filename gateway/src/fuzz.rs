@@ -4,12 +4,11 @@
 
 mod bodies;
 mod callback;
+mod checks;
 mod heads;
 mod tokens;
 mod uploads;
 mod words;
-
-use crate::protocol::refusal::Refusal;
 
 pub fn requests(input: &[u8]) -> bool {
     match input.split_first() {
@@ -34,19 +33,6 @@ pub fn tokens(input: &[u8]) -> bool {
         Some((b't', rest)) => str::from_utf8(rest).is_ok_and(tokens::token),
         _ => false,
     }
-}
-
-/// A refusal must be the caller's fault, and say why in a few lines.
-fn accepted<T>(outcome: Result<T, Refusal>) -> Option<T> {
-    let check = |refusal: &Refusal| {
-        assert!(refusal.kind.status().is_client_error() && (1..1000).contains(&refusal.detail.len()), "{refusal:?}");
-    };
-    outcome.inspect_err(check).ok()
-}
-
-/// The first line, and the rest.
-fn first_line(input: &[u8]) -> (&[u8], &[u8]) {
-    memchr::memchr(b'\n', input).map_or((input, &[]), |end| (&input[..end], &input[end + 1..]))
 }
 
 #[cfg(test)]

@@ -1,47 +1,42 @@
 //! The routes. Paths are split by hand, since there are few and none may redirect.
 
 mod admin;
+mod admit;
 mod answer;
 pub mod batch;
 pub mod body;
+mod call;
 pub mod caller;
 mod cors;
 mod date;
+pub mod event_stream;
 mod poll;
 mod presence;
 mod publish;
 pub mod publisher;
-mod reader;
 mod record;
 mod refuse;
 mod revoke;
 mod runs;
-pub mod subscribe;
+mod subscribe;
 mod unread;
 
-use std::{
-    cell::{Cell, OnceCell, RefCell},
-    pin::pin,
-    rc::Rc,
-    sync::Arc,
-};
+use std::{pin::pin, rc::Rc, sync::Arc};
 
 use actix_web::{
-    HttpMessage, HttpRequest, HttpResponse,
+    HttpRequest, HttpResponse,
     http::{ConnectionType, Method},
     web,
 };
 use futures_util::StreamExt;
 use tidegate_core::text::quoted;
 
-use self::body::Payload;
 pub use self::caller::Secure;
+use self::{body::Payload, call::Call};
 use crate::{
-    catalog::channel::{Channel, Terms},
     fanout::Fanout,
-    link::Handover,
     protocol::refusal::{Kind, Refusal},
-    shares::{self, Held, Standing},
+    shares::{self, Standing},
     state::GatewayState,
 };
 
@@ -50,20 +45,6 @@ pub struct Routes {
     pub state: Arc<GatewayState>,
     pub fanout: Rc<Fanout>,
     pub is_admin: bool,
-}
-
-/// A request for a channel that exists.
-struct Call<'a> {
-    routes: &'a Routes,
-    request: &'a HttpRequest,
-    channel: Arc<Channel>,
-    terms: Arc<Terms>,
-    /// Whether it has a publish token of `terms`.
-    is_publisher: OnceCell<bool>,
-    /// What a stranger's request counts for.
-    head: RefCell<Option<Held>>,
-    /// The channel has no room for its connection.
-    must_close: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -111,7 +92,7 @@ impl Routes {
                 Box::pin(self.refuse_stray(&request, Kind::NotFound.because(detail), false)).await
             }
         };
-        if self.state.drain.has_begun() || self.state.capacity.headroom.is_tight() {
+        if self.state.admission.drain.has_begun() || self.state.admission.capacity.headroom.is_tight() {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         unread::close_after(response, &request, payload)
@@ -139,7 +120,7 @@ impl Routes {
         let wants_stream = match (request.method(), resource) {
             (&Method::GET | &Method::HEAD, Resource::Channel) => Ok(true),
             // Clients that are built on `fetch` often subscribe by POST.
-            (&Method::POST, Resource::Channel) if subscribe::is_accepted(request) => {
+            (&Method::POST, Resource::Channel) if event_stream::is_accepted(request) => {
                 Box::pin(body::is_absent(request, payload)).await
             }
             _ => Ok(false),
@@ -151,12 +132,10 @@ impl Routes {
             Err(_) if request.method() == Method::OPTIONS => return cors::preflight_for_anybody(request),
             Err(refusal) => return Box::pin(self.refuse_stray(request, refusal, is_stream)).await,
         };
-        let (is_publisher, head, must_close) = Default::default();
-        let call =
-            Call { routes: self, request, terms: channel.terms.load_full(), channel, is_publisher, head, must_close };
+        let call = Call::new(&self.state, &self.fanout, request, channel);
         match call.in_turn(resource, is_stream, payload).await {
             Ok(mut response) => {
-                cors::allow(request, &call.terms.config.cors, response.headers_mut());
+                cors::allow(request, &call.settings.config.cors, response.headers_mut());
                 if call.must_close.get() {
                     response.head_mut().set_connection_type(ConnectionType::Close);
                 }
@@ -167,7 +146,7 @@ impl Routes {
             }
             Err(refusal) => {
                 record::refusal(&self.state, request, Some(&call.channel.metrics), &refusal);
-                refuse::response(request, &refusal, Some(&call.terms.config), is_stream)
+                refuse::response(request, &refusal, Some(&call.settings.config), is_stream)
             }
         }
     }
@@ -181,17 +160,19 @@ impl Call<'_> {
         is_stream: bool,
         payload: &mut Payload,
     ) -> Result<HttpResponse, Refusal> {
-        let account = &self.channel.account;
+        let (account, config) = (&self.channel.account, &self.settings.config);
         let writes = !is_stream && matches!(*self.request.method(), Method::POST | Method::DELETE);
-        let standing =
-            if writes && (self.has_publish_token() || resource == Resource::Revocations && self.has_revoke_token()) {
-                // One that is over its share is still served, and its connection is then closed.
-                drop(self.claim_connection());
-                Standing::Known
-            } else {
-                self.head.replace(Some(account.take(shares::Resource::Heads, caller::weight(self.request))?));
-                Standing::Stranger
-            };
+        let standing = if writes
+            && (self.offers(&config.publish_tokens)
+                || resource == Resource::Revocations && self.offers(&config.revoke_tokens))
+        {
+            // One that is over its share is still served, and its connection is then closed.
+            drop(self.claim_connection());
+            Standing::Known
+        } else {
+            self.head.replace(Some(account.take(shares::Resource::Heads, caller::weight(self.request))?));
+            Standing::Stranger
+        };
         account.scheduled(standing, pin!(self.dispatch(resource, is_stream, payload))).await
     }
 
@@ -203,7 +184,7 @@ impl Call<'_> {
         payload: &mut Payload,
     ) -> Result<HttpResponse, Refusal> {
         match (self.request.method(), resource) {
-            (&Method::OPTIONS, _) => cors::preflight(self.request, &self.terms.config.cors),
+            (&Method::OPTIONS, _) => cors::preflight(self.request, &self.settings.config.cors),
             _ if is_stream => Box::pin(self.subscribe()).await,
             (&Method::GET | &Method::HEAD, Resource::Events) => Box::pin(self.poll()).await,
             (&Method::GET | &Method::HEAD, Resource::Presence) => Box::pin(self.members()).await,
@@ -223,19 +204,5 @@ impl Call<'_> {
                 Err(Kind::WrongMethod(allowed).because(detail))
             }
         }
-    }
-
-    fn claim_connection(&self) -> Result<(), Refusal> {
-        let claimed = self.handover().map(|handover| handover.claim(&self.channel.account));
-        claimed.unwrap_or(Ok(())).inspect_err(|_| self.must_close.set(true))
-    }
-
-    /// HTTP/1 keeps it with the connection, and HTTP/2 with the request.
-    fn handover(&self) -> Option<Handover> {
-        self.request.conn_data().cloned().or_else(|| self.request.extensions().get().cloned())
-    }
-
-    fn state(&self) -> &Arc<GatewayState> {
-        &self.routes.state
     }
 }

@@ -14,14 +14,20 @@ mod fanout;
 mod feed;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod history;
 mod http;
 mod link;
+mod log;
 mod metrics;
 mod presence;
 mod process;
 mod protocol;
+mod reading;
+mod runs;
 mod server;
 mod shares;
+#[cfg(test)]
+mod simulation;
 mod state;
 
 #[cfg(not(fuzzing))]

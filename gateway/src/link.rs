@@ -1,7 +1,7 @@
 //! The way to one subscriber: it takes bytes without waiting, and holds what didn't fit.
 
+mod accepted;
 mod chunk;
-mod connection;
 mod handover;
 mod sink;
 mod socket;
@@ -17,10 +17,10 @@ use bytes::Bytes;
 
 use self::sink::Sink;
 pub use self::{
+    accepted::{Accepted, AcceptedSet},
     chunk::{Chunk, Draft},
-    connection::{Connection, Connections},
-    handover::{Handover, Home, Opened, Seized},
-    sink::poll_send_http2,
+    handover::{Handover, Opened, Seized},
+    sink::{Home, poll_send_http2},
     socket::{PATIENCE, Socket},
     watcher::Watcher,
 };

@@ -1,10 +1,15 @@
-//! The wire's words, as docs/protocol.md gives them. Nothing here does I/O.
+//! The wire's forms, as docs/protocol.md gives them. Nothing here does I/O, and nothing elsewhere writes a frame.
 
 pub mod control_event;
+pub mod encoding;
+pub mod ending;
 pub mod event;
+pub mod filter;
+pub mod label;
+pub mod poll_answer;
 pub mod position;
 pub mod query;
 pub mod refusal;
+pub mod request;
 pub mod run;
-pub mod subscription;
 pub mod upload;

@@ -20,7 +20,8 @@ pub use self::options::{Mode, Options};
 use self::{transport::Certificate, workers::Workers};
 use crate::{
     admission::{
-        access::{Revocations, callback},
+        Admission,
+        access::{RevocationStore, callback},
         headroom,
         limits::Capacity,
     },
@@ -28,7 +29,7 @@ use crate::{
     catalog::{Catalog, reporter::Reporter},
     feed::Memory,
     metrics::{REFUSALS, Scrapers, Tally},
-    presence::Presence,
+    presence::{Presence, Roster},
     process::{descriptors::Descriptors, memory::Meter, panic::abort_on_panic},
     shares::Resource,
     state::GatewayState,
@@ -143,24 +144,24 @@ impl Gateway {
             (Resource::Connects, self.options.max_connect_rate.map_or(usize::MAX, |rate| rate.get() as usize)),
             (Resource::Sockets, self.descriptors.for_public),
             (Resource::Rings, ring_memory),
-            (Resource::HistoryCache, memory.history_limit),
+            (Resource::HistoryCache, memory.pages.limit),
             (Resource::Sweeps, memory.sweep_limit() * self.workers.max(2)),
             (Resource::Threads, self.workers + 1),
         ] {
             shares.set_capacity(resource, capacity);
         }
         callback::set_capacities(&shares, &self.descriptors);
+        let admission = Arc::new(Admission::new(self.capacity, self.descriptors, nats.prefix().to_string().len()));
+        let roster = Roster::new(&shares);
         let state = Arc::new(GatewayState {
             catalog: self.catalog,
             broker: Broker::new(&nats, &shares, self.options.nats_memory, 1 + self.descriptors.for_nats),
             reporter: Reporter::new(&nats),
-            revocations: Revocations::new(&nats, &shares),
-            presence: Presence::new(&nats, &shares),
-            drain: Default::default(),
+            revocation_store: RevocationStore::new(&nats, &shares, &admission.revocations),
+            presence: Presence::new(&nats, &roster),
+            roster,
+            admission,
             memory: Arc::new(memory),
-            capacity: self.capacity,
-            backlog: Default::default(),
-            descriptors: self.descriptors,
             nobody: shares.unlisted(""),
             shares,
             has_connect_rate: self.options.max_connect_rate.is_some(),
@@ -180,19 +181,19 @@ impl Gateway {
         let upkeep = spawn_local(abort_on_panic(state.clone().upkeep()));
 
         stop.await;
-        info!(streams = state.capacity.taken(), period_ms = self.drain_period.as_millis() as u64, "draining");
-        state.drain.begin(self.drain_period, state.capacity.taken());
+        info!(streams = state.admission.capacity.taken(), period_ms = self.drain_period.as_millis() as u64, "draining");
+        state.admission.drain.begin(self.drain_period, state.admission.capacity.taken());
         let uploads_over = Instant::now() + self.upload_grace;
-        until_none("streams", self.drain_period + FAREWELL, || state.capacity.taken()).await;
-        state.drain.closing.cancel();
+        until_none("streams", self.drain_period + FAREWELL, || state.admission.capacity.taken()).await;
+        state.admission.drain.closing.cancel();
         public.abort();
         let grace = uploads_over.saturating_duration_since(Instant::now());
         until_none("uploads", grace, || usize::from(state.shares.used(Resource::Uploads) > 0)).await;
-        state.drain.uploads_over.cancel();
-        until_none("publishes", LAST_REQUESTS, || state.drain.requests()).await;
+        state.admission.drain.uploads_over.cancel();
+        until_none("publishes", LAST_REQUESTS, || state.admission.drain.requests()).await;
         upkeep.abort();
         tokio::join!(state.reporter.withdraw(), state.presence.withdraw(), sleep(FLUSH));
-        state.drain.closed.cancel();
+        state.admission.drain.closed.cancel();
         wait_for_scrapes(&state, self.scrape_wait).await;
         info!("stopped");
         Ok(())
@@ -204,7 +205,7 @@ async fn wait_for_scrapes(state: &GatewayState, limit: Duration) {
     let end = std::time::Instant::now();
     if !limit.is_zero() && state.scrapers.unaware_of(end) > 0 {
         info!(limit_ms = limit.as_millis() as u64, "waiting for a last scrape");
-        until_none("scrapes", limit, || state.scrapers.unaware_of(end) + state.drain.requests()).await;
+        until_none("scrapes", limit, || state.scrapers.unaware_of(end) + state.admission.drain.requests()).await;
         sleep(PAGE_FLUSH).await;
     }
 }

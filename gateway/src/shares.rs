@@ -14,6 +14,7 @@ mod scheduler;
 mod steps;
 #[cfg(test)]
 mod tests;
+mod traffic;
 
 pub use self::{
     account::{Account, Held, Shares},

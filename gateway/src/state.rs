@@ -7,21 +7,18 @@ use tidegate_core::nats::Nats;
 
 use crate::{
     admission::{
-        access::Revocations,
-        backlog::{Backlog, Gauge},
-        drain::Drain,
+        Admission,
+        access::RevocationStore,
+        backlog::Gauge,
         headroom::{self, Load},
-        limits::Capacity,
     },
     broker::Broker,
     catalog::{Catalog, channel::Channel, reporter::Reporter},
     feed::{Feed, Memory},
+    log::JetStream,
     metrics::{Scrapers, Tally},
-    presence::Presence,
-    process::{
-        descriptors::{Counted, Descriptors},
-        memory::Meter,
-    },
+    presence::{Presence, Roster},
+    process::{descriptors::Counted, memory::Meter},
     shares::{Account, Resource, Shares},
 };
 
@@ -33,13 +30,11 @@ pub struct GatewayState {
     pub broker: Broker,
     pub catalog: Arc<Catalog>,
     pub reporter: Reporter,
-    pub revocations: Revocations,
-    pub presence: Arc<Presence>,
-    pub drain: Drain,
+    pub admission: Arc<Admission>,
+    pub revocation_store: RevocationStore,
+    pub presence: Presence,
+    pub roster: Arc<Roster>,
     pub memory: Arc<Memory>,
-    pub capacity: Arc<Capacity>,
-    pub backlog: Backlog,
-    pub descriptors: Descriptors,
     pub shares: Arc<Shares>,
     /// For connections and requests that have named no channel that we have.
     pub nobody: Arc<Account>,
@@ -56,19 +51,16 @@ impl GatewayState {
     /// Why the gateway should get no traffic, if it shouldn't. An outage of NATS is no reason: it hits all alike.
     pub fn unready(&self) -> Option<&'static str> {
         let reasons = [
-            (self.drain.has_begun(), "draining"),
+            (self.admission.drain.has_begun(), "draining"),
             (!self.catalog.loaded.is_cancelled(), "waiting for the channel catalog, which the operator writes"),
-            (!self.revocations.loaded.is_cancelled(), "waiting for the revocations bucket"),
+            (!self.admission.revocations.loaded.is_cancelled(), "waiting for the revocations bucket"),
             (!self.reporter.reported.is_cancelled(), "waiting to write its first report to NATS"),
         ];
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }
 
     pub fn feed(&self, channel: &Channel) -> Arc<Feed> {
-        let Channel { terms, metrics, account, .. } = channel;
-        channel.feed.get_or_start(|| {
-            Feed::new(&self.broker.for_feed(account), &terms.load().config, metrics, account, &self.memory)
-        })
+        channel.feed(&self.memory, |stream| JetStream::open(self.broker.for_feed(&channel.account), stream))
     }
 
     /// On a thread of its own, since a reading matters most when the workers are busiest.
@@ -76,14 +68,14 @@ impl GatewayState {
         let mut gauge = Gauge::new(meter, self.listen);
         let mut read = move |state: &Self| {
             let promised = state.memory.ring_limit.saturating_sub(state.memory.ring_weight());
-            let load = Load { seats: state.capacity.taken(), sockets: Counted::sockets(), promised };
-            state.capacity.headroom.update(load, gauge.read(&state.backlog, &state.shares));
+            let load = Load { seats: state.admission.capacity.taken(), sockets: Counted::sockets(), promised };
+            state.admission.capacity.headroom.update(load, gauge.read(&state.admission.backlog, &state.shares));
         };
         read(self);
         let state = self.clone();
         let watch = move || {
             loop {
-                let has_limit = state.capacity.headroom.has_limit();
+                let has_limit = state.admission.capacity.headroom.has_limit();
                 thread::sleep(if has_limit { headroom::BETWEEN_READINGS } else { TIDY });
                 read(&state);
             }
@@ -100,11 +92,11 @@ impl GatewayState {
                 // A debt that nobody has paid by now was of subscribers that have left anyway.
                 self.shares.reclaim(Resource::Seats, 0);
                 self.memory.tidy();
-                self.revocations.tidy();
+                self.admission.revocations.tidy();
                 for channel in self.catalog.channels() {
-                    let terms = channel.terms.load();
-                    terms.client_rate.iter().for_each(|rate| rate.tidy());
-                    terms.gate.app().iter().for_each(|app| app.tidy());
+                    let settings = channel.settings.load();
+                    settings.client_rate.iter().for_each(|rate| rate.tidy());
+                    settings.gate.app().iter().for_each(|app| app.tidy());
                 }
             }
         };
@@ -112,7 +104,8 @@ impl GatewayState {
         let footprints = || {
             let channels = self.catalog.channels().into_iter();
             let published = channels.filter(|channel| {
-                channel.terms.load().config.publish_tokens.is_some() || channel.account.used(Resource::NatsMemory) > 0
+                channel.settings.load().config.publish_tokens.is_some()
+                    || channel.account.used(Resource::NatsMemory) > 0
             });
             published.map(|channel| channel.footprint.clone()).collect()
         };
@@ -120,7 +113,7 @@ impl GatewayState {
             self.broker.run(footprints),
             self.presence.run(has_presence, self.catalog.changes()),
             self.catalog.follow(&self.nats),
-            self.revocations.follow(),
+            self.revocation_store.follow(),
             self.reporter.report(&self.catalog),
             tidy
         );

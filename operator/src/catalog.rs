@@ -23,7 +23,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{problem::Problem, stream};
+use crate::problem::Problem;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -47,7 +47,7 @@ impl Writer {
         let subject = format!("$KV.{}-catalog.{COMPLETE_KEY}", nats.prefix());
         match nats.last_message(&stream_name(nats), &subject).await {
             Ok(marker) => Ok(marker.is_some_and(|marker| marker.payload == self.marker())),
-            Err(Error::Refused { code: stream::NOT_FOUND, .. }) => Ok(false),
+            Err(Error::Refused { code: Error::STREAM_NOT_FOUND, .. }) => Ok(false),
             Err(error) => Err(error),
         }
     }

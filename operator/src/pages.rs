@@ -12,7 +12,7 @@ struct Answer<T> {
     missing: Vec<String>,
 }
 
-pub(crate) struct Page<T> {
+pub(crate) struct StreamList<T> {
     pub streams: Vec<T>,
     /// The names of those that didn't answer.
     pub missing: Vec<String>,
@@ -31,13 +31,13 @@ impl<'a> Pages<'a> {
         Self { nats, call, filter, offset: Some(0) }
     }
 
-    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<Page<T>>, Error> {
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<StreamList<T>>, Error> {
         let Some(offset) = self.offset else { return Ok(None) };
         let mut request = self.filter.clone();
         request["offset"] = offset.into();
         let Answer { total, streams, missing } = self.nats.api(self.call, request).await?;
         let streams = streams.unwrap_or_default();
         self.offset = Some(offset + streams.len()).filter(|next| !streams.is_empty() && *next < total);
-        Ok(Some(Page { streams, missing }))
+        Ok(Some(StreamList { streams, missing }))
     }
 }

@@ -3,7 +3,8 @@
 use tidegate_core::names::{ChannelId, OWNER};
 use tidegate_crds::Storage;
 
-use crate::tenant::ADOPT;
+/// On a namespace: the UIDs of earlier ones whose streams it may take over, or `any`.
+pub(crate) const ADOPT: &str = "tidegate.dev/adopt-streams";
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Problem {

@@ -19,8 +19,6 @@ use crate::{
     tenant::Tenant,
 };
 
-pub(crate) const NOT_FOUND: u32 = 10059;
-
 pub(crate) enum Health {
     Sound,
     /// The channel can go on being served.
@@ -31,7 +29,7 @@ pub(crate) enum Health {
 async fn config(nats: &Nats, stream: &str) -> Result<Option<Value>, Error> {
     match nats.api::<Value>(&format!("STREAM.INFO.{stream}"), Value::Null).await {
         Ok(mut info) => Ok(Some(info["config"].take())),
-        Err(Error::Refused { code: NOT_FOUND, .. }) => Ok(None),
+        Err(Error::Refused { code: Error::STREAM_NOT_FOUND, .. }) => Ok(None),
         Err(error) => Err(error),
     }
 }

@@ -6,8 +6,6 @@ use crate::problem::Problem;
 
 /// The key of a stream's metadata that holds its namespace's UID.
 pub(crate) const MARK: &str = "tidegate.dev/namespace-uid";
-/// On a namespace: the UIDs of earlier ones whose streams it may take over, or `any`.
-pub(crate) const ADOPT: &str = "tidegate.dev/adopt-streams";
 
 /// A channel's namespace.
 #[derive(Clone, Debug)]

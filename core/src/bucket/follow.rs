@@ -7,7 +7,7 @@ use tokio::{sync::mpsc, task::JoinHandle};
 use tracing::{debug, warn};
 
 use super::{Bucket, OPERATION, epoch};
-use crate::nats::{Error, Item, Reader, Start, Stored};
+use crate::nats::{Consumer, DeliverPolicy, Error, Item, Reader, Stored};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// A bucket that is missing for a moment, as at the first start, is not worth a warning.
@@ -92,7 +92,7 @@ async fn run(bucket: Bucket, changes: mpsc::Sender<Change>) {
 
 async fn snapshot(bucket: &Bucket) -> Result<(Reader, Change), Error> {
     // The consumer comes first: if the bucket is recreated after it, it fails rather than mislead.
-    let mut reader = Reader::open(&bucket.nats, &bucket.stream, Start::After(0)).await?;
+    let mut reader = Reader::open(&bucket.nats, &bucket.stream, DeliverPolicy::After(0)).await?;
     let state = bucket.nats.stream_state(&bucket.stream).await?;
     let epoch = epoch(&state).ok_or_else(|| Error::Interrupted("the bucket isn't Tidegate's yet".to_owned()))?;
     let (mut records, mut revision) = (BTreeMap::new(), 0);

@@ -23,7 +23,6 @@ const HASTE: Duration = Duration::from_secs(60);
 const TRIES: usize = 8;
 const CONNECT: Duration = Duration::from_secs(3);
 const JETSTREAM_UNAVAILABLE: u32 = 10008;
-const STREAM_NOT_FOUND: u32 = 10059;
 
 struct Lookout {
     nats: Nats,
@@ -67,7 +66,7 @@ impl Lookout {
     async fn is_witnessed(&mut self) -> bool {
         match timeout(ANSWER, self.nats.stream_state(&self.catalog)).await {
             Ok(Ok(state)) => self.has_witness = state.replicated,
-            Ok(Err(Error::Refused { code: STREAM_NOT_FOUND, .. })) => self.has_witness = false,
+            Ok(Err(Error::Refused { code: Error::STREAM_NOT_FOUND, .. })) => self.has_witness = false,
             _ => return false,
         }
         true
@@ -77,7 +76,7 @@ impl Lookout {
     async fn reaches_majority(&self, nats: &Nats) -> bool {
         let answers = async |stream: &str| {
             let answer = timeout(ANSWER, nats.stream_state(stream)).await;
-            matches!(answer, Ok(Ok(_) | Err(Error::Refused { code: STREAM_NOT_FOUND, .. })))
+            matches!(answer, Ok(Ok(_) | Err(Error::Refused { code: Error::STREAM_NOT_FOUND, .. })))
         };
         let (cluster, catalog) = tokio::join!(answers("tidegate-no-such-stream"), async {
             !self.has_witness || answers(&self.catalog).await

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, de::Error as _};
 use serde_json::{Value, json};
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
-use super::{Error, Nats, Start, stream::micros};
+use super::{Error, Nats, stream::micros};
 
 const NO_MESSAGE_FOUND: u32 = 10037;
 
@@ -50,7 +50,7 @@ impl Stored {
 }
 
 #[derive(Deserialize)]
-struct Found {
+struct Answer {
     message: Message,
 }
 
@@ -86,14 +86,7 @@ impl Nats {
 
     /// The first message that was stored later than `time`, in microseconds.
     pub async fn message_since(&self, stream: &str, time: u64) -> Result<Option<Stored>, Error> {
-        let Some(start) = just_after(time) else { return Ok(None) };
-        self.message(stream, json!({ "start_time": start, "next_by_subj": ">" })).await
-    }
-
-    /// As [`message_since`](Self::message_since), by a [probe](Self::probe), and without the payload.
-    pub async fn probe_since(&self, stream: &str, time: u64, through: u64) -> Result<Option<Stored>, Error> {
-        let Some(start) = just_after(time) else { return Ok(None) };
-        self.probe(stream, Start::Since(&start), through).await
+        self.message(stream, json!({ "start_time": just_after(time), "next_by_subj": ">" })).await
     }
 
     pub async fn last_message(&self, stream: &str, subject: &str) -> Result<Option<Stored>, Error> {
@@ -101,8 +94,8 @@ impl Nats {
     }
 
     async fn message(&self, stream: &str, query: Value) -> Result<Option<Stored>, Error> {
-        match self.api_at_length::<Found>(&format!("STREAM.MSG.GET.{stream}"), query).await {
-            Ok(Found { message }) => {
+        match self.api_at_length::<Answer>(&format!("STREAM.MSG.GET.{stream}"), query).await {
+            Ok(Answer { message }) => {
                 let (headers, regular) = parse_headers(&message.hdrs);
                 let odd_subject =
                     message.subject.contains(|c: char| c.is_whitespace() || c == char::REPLACEMENT_CHARACTER);
@@ -121,10 +114,11 @@ impl Nats {
     }
 }
 
-/// `None` past the server's last time: it counts nanoseconds in 63 bits.
-fn just_after(micros: u64) -> Option<String> {
-    let nanos = i64::try_from((i128::from(micros) + 1) * 1000).ok()?;
-    OffsetDateTime::from_unix_timestamp_nanos(nanos.into()).ok()?.format(&Rfc3339).ok()
+/// The next microsecond in RFC 3339, or the server's last time: it counts nanoseconds in 63 bits.
+pub(super) fn just_after(micros: u64) -> String {
+    let nanos = ((i128::from(micros) + 1) * 1000).min(i64::MAX.into());
+    let time = OffsetDateTime::from_unix_timestamp_nanos(nanos).ok();
+    time.and_then(|time| time.format(&Rfc3339).ok()).unwrap_or_default()
 }
 
 /// Keeps the lines that make sense, and tells whether all did.

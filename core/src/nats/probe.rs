@@ -6,16 +6,10 @@
 //! The consumer may sit on a replica that lags. So the caller gives a sequence that the leader is known to have, and
 //! nothing counts as absent until the consumer has passed that.
 
-use std::time::Duration;
-
-use tokio::time::Instant;
-
-use super::{Error, Item, Nats, Reader, Start, Stored};
+use super::{Consumer, Error, Nats, Stored};
 
 /// What an answer may hold beyond the message: its subject, with every byte escaped, and the server's own fields.
 const WRAPPING: u64 = 32 * 1024;
-/// How long a replica that lags is waited for.
-const PATIENCE: Duration = Duration::from_secs(2);
 
 impl Nats {
     /// The most that an answer takes which holds a message of this size.
@@ -23,40 +17,22 @@ impl Nats {
         (message + message / 3).saturating_add(WRAPPING)
     }
 
+    /// The longest answer that may be asked for. `None` if no leaf node lies on the way, and any length will do.
+    pub fn answer_limit(&self) -> Option<u64> {
+        self.has_domain().then(|| self.client().max_payload() as u64)
+    }
+
     /// Whether a message of this size may be asked of the leader, or read directly.
     pub fn may_ask_for(&self, message: u64) -> bool {
-        !self.has_domain() || Self::answer_size(message) <= self.client().max_payload() as u64
-    }
-
-    /// The first message from `start` on. `None` if there is none up to the sequence `through`.
-    pub async fn probe(&self, stream: &str, start: Start<'_>, through: u64) -> Result<Option<Stored>, Error> {
-        Reader::open(self, stream, start).await?.singly().promptly().next_through(through).await
-    }
-
-    /// The last message that matches, without its payload. It may be later than `through`.
-    pub async fn probe_last(&self, stream: &str, filter: &str, through: u64) -> Result<Option<Stored>, Error> {
-        let mut reader = Reader::open(self, stream, Start::Last(filter)).await?.promptly();
-        let mut last: Option<Stored> = None;
-        while last.as_ref().is_none_or(|last| last.sequence < through)
-            && let Some(message) = reader.next_through(through).await?
-        {
-            last = Some(message);
-        }
-        Ok(last)
+        self.answer_limit().is_none_or(|limit| Self::answer_size(message) <= limit)
     }
 }
 
-impl Reader {
-    /// The next message, or `None` once the consumer has passed `through` and has no more.
-    pub async fn next_through(&mut self, through: u64) -> Result<Option<Stored>, Error> {
-        let mut idle_since = None;
-        loop {
-            match self.next().await? {
-                Item::Message(message) => return Ok(Some(message)),
-                Item::Idle(passed) if passed >= through => return Ok(None),
-                Item::Idle(_) if idle_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE => {}
-                Item::Idle(_) => return Err(Error::Interrupted("the consumer's replica lags".to_owned())),
-            }
-        }
+impl dyn Consumer {
+    /// Its first message. `None` if it has none up to the sequence `through`.
+    pub async fn probe(mut self: Box<Self>, through: u64) -> Result<Option<Stored>, Error> {
+        self.limit_pulls(1);
+        self.hurry_heartbeats();
+        self.next_through(through).await
     }
 }

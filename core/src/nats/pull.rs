@@ -30,21 +30,21 @@ const MOST_GROWTH: f64 = 4.0;
 pub(super) struct Allowance(Arc<AtomicUsize>);
 
 /// Part of the allowance, which is given back when this is dropped.
-pub(super) struct Share {
+pub(super) struct Reservation {
     used: Arc<AtomicUsize>,
     pub bytes: usize,
 }
 
 impl Allowance {
     /// Up to `wanted`, and maybe nothing.
-    pub fn take(&self, wanted: usize) -> Share {
+    pub fn take(&self, wanted: usize) -> Reservation {
         let offer = |used: usize| wanted.min((ALLOWANCE - used) / PART);
         let (Ok(used) | Err(used)) = self.0.fetch_update(Relaxed, Relaxed, |used| Some(used + offer(used)));
-        Share { used: self.0.clone(), bytes: offer(used) }
+        Reservation { used: self.0.clone(), bytes: offer(used) }
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.used.fetch_sub(self.bytes, Relaxed);
     }
@@ -99,7 +99,7 @@ mod tests {
     fn a_busy_reader_gets_full_pulls_beside_hundreds_of_idle_ones() {
         let allowance = Allowance::default();
         let idle: Vec<_> = (0..500).map(|_| allowance.take(LEAST)).collect();
-        assert!(idle.iter().all(|share| share.bytes == LEAST));
+        assert!(idle.iter().all(|reservation| reservation.bytes == LEAST));
         assert_eq!(allowance.take(FULL).bytes, FULL);
     }
 
@@ -107,9 +107,9 @@ mod tests {
         #[test]
         fn standing_pulls_stay_within_the_allowance(wanted in prop::collection::vec(0..=FULL, 0..600)) {
             let allowance = Allowance::default();
-            let shares: Vec<_> = wanted.iter().map(|wanted| allowance.take(*wanted)).collect();
-            prop_assert!(shares.iter().map(|share| share.bytes).sum::<usize>() <= ALLOWANCE);
-            drop(shares);
+            let reservations: Vec<_> = wanted.iter().map(|wanted| allowance.take(*wanted)).collect();
+            prop_assert!(reservations.iter().map(|reservation| reservation.bytes).sum::<usize>() <= ALLOWANCE);
+            drop(reservations);
             prop_assert_eq!(allowance.0.load(Relaxed), 0);
         }
     }

@@ -13,7 +13,7 @@ use std::{
 };
 
 use async_nats::{Message, StatusCode, Subscriber};
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::{
@@ -22,9 +22,11 @@ use tokio::{
 };
 
 use super::{
-    Error, Load, Nats, Permit, Stored,
+    Consumer, DeliverPolicy, Error, Item, Load, Nats, Permit, Stored,
     connection::Connection,
+    continuity::Continuity,
     deadline::STOOD_STILL,
+    message::just_after,
     pull::{Backlog, FULL, Haul},
 };
 
@@ -45,27 +47,6 @@ const PULL_HEADERS: usize = 256;
 const NO_TIER_FOR_ONE_REPLICA: u32 = 10120;
 const INACTIVE_THRESHOLD_TOO_HIGH: u32 = 10153;
 
-#[derive(Clone, Copy)]
-pub enum Start<'a> {
-    After(u64),
-    /// Only the messages that match the filter.
-    Matching(u64, &'a str),
-    /// The last message of each subject that matches, without its payload.
-    LastOfEach(&'a str),
-    /// As `Matching`, without payloads.
-    Headers(u64, &'a str),
-    /// From the last message that matches, without payloads.
-    Last(&'a str),
-    /// From the first message that was stored at this time, in RFC 3339, without payloads.
-    Since(&'a str),
-}
-
-pub enum Item {
-    Message(Stored),
-    /// Nothing is waiting, and the consumer has got as far as this sequence.
-    Idle(u64),
-}
-
 /// At most one pull is outstanding, whose size [`pull`](super::pull) explains.
 pub struct Reader {
     nats: Nats,
@@ -75,7 +56,7 @@ pub struct Reader {
     inbox: String,
     messages: Subscriber,
     changes: watch::Receiver<()>,
-    delivered: u64,
+    continuity: Continuity,
     pending: u64,
     /// The most messages in a pull.
     batch: usize,
@@ -103,7 +84,7 @@ struct Pull {
 }
 
 impl Reader {
-    pub async fn open(nats: &Nats, stream: &str, start: Start<'_>) -> Result<Self, Error> {
+    pub async fn open(nats: &Nats, stream: &str, policy: DeliverPolicy<'_>) -> Result<Self, Error> {
         #[derive(Deserialize)]
         struct Created {
             num_pending: u64,
@@ -118,23 +99,27 @@ impl Reader {
             return Err(Error::Disconnected);
         }
         let name = format!("tidegate-{:016x}", fastrand::u64(..));
-        let mut config = match start {
-            Start::After(sequence) => json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1 }),
-            Start::Matching(sequence, filter) => {
+        let mut config = match policy {
+            DeliverPolicy::After(sequence) => {
+                json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1 })
+            }
+            DeliverPolicy::Matching(sequence, filter) => {
                 json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1, "filter_subject": filter })
             }
-            Start::LastOfEach(filter) => {
+            DeliverPolicy::LastOfEach(filter) => {
                 json!({ "deliver_policy": "last_per_subject", "filter_subject": filter, "headers_only": true })
             }
-            Start::Headers(sequence, filter) => json!({
+            DeliverPolicy::Headers(sequence, filter) => json!({
                 "deliver_policy": "by_start_sequence",
                 "opt_start_seq": sequence + 1,
                 "filter_subject": filter,
                 "headers_only": true,
             }),
-            Start::Last(filter) => json!({ "deliver_policy": "last", "filter_subject": filter, "headers_only": true }),
-            Start::Since(time) => {
-                json!({ "deliver_policy": "by_start_time", "opt_start_time": time, "headers_only": true })
+            DeliverPolicy::Last(filter) => {
+                json!({ "deliver_policy": "last", "filter_subject": filter, "headers_only": true })
+            }
+            DeliverPolicy::Since(time) => {
+                json!({ "deliver_policy": "by_start_time", "opt_start_time": just_after(time), "headers_only": true })
             }
         };
         config["name"] = json!(name);
@@ -143,7 +128,7 @@ impl Reader {
         config["num_replicas"] = json!(1);
         config["inactive_threshold"] = nanos(ABANDONED);
 
-        let limits_bytes = !matches!(start, Start::LastOfEach(_));
+        let limits_bytes = !matches!(policy, DeliverPolicy::LastOfEach(_));
         let inbox = connection.client.new_inbox();
         let mut reader = Self {
             changes: connection.standing.changes(),
@@ -152,7 +137,7 @@ impl Reader {
             connection,
             consumer: format!("{stream}.{name}"),
             inbox,
-            delivered: 0,
+            continuity: Continuity::default(),
             pending: 0,
             batch: if limits_bytes { PULL_MESSAGES } else { PULL_HEADERS },
             limit: usize::MAX,
@@ -186,44 +171,7 @@ impl Reader {
         Ok(reader)
     }
 
-    /// Pulls one message at a time.
-    pub fn singly(mut self) -> Self {
-        self.limit = 1;
-        self
-    }
-
-    /// Whether [`next`](Self::next) will begin by sending a pull.
-    pub fn is_between_pulls(&self) -> bool {
-        self.pull.is_none()
-    }
-
-    /// Holds until it is called again.
-    pub fn limit_pulls(&mut self, messages: usize) {
-        self.limit = messages;
-    }
-
-    /// Is told within milliseconds when it is [idle](Item::Idle). This is for a reader that then ends.
-    pub fn promptly(mut self) -> Self {
-        self.heartbeat = PROMPT_HEARTBEAT;
-        self
-    }
-
-    /// How many messages were waiting when the last one was sent. The consumer may sit on a replica
-    /// that lags, so only the leader can say that nothing is left.
-    pub fn pending(&self) -> u64 {
-        self.pending
-    }
-
-    /// Keeps `flag` set while the consumer's last word was a message, or that it has one. What is missing then is
-    /// only waiting for its turn.
-    pub fn telling(mut self, flag: Arc<AtomicBool>) -> Self {
-        flag.store(self.pending > 0, Relaxed);
-        self.is_delivering = flag;
-        self
-    }
-
-    /// Safe to cancel.
-    pub async fn next(&mut self) -> Result<Item, Error> {
+    async fn receive(&mut self) -> Result<Item, Error> {
         loop {
             if self.pull.is_none() {
                 self.send_pull().await?;
@@ -275,11 +223,11 @@ impl Reader {
         match self.backlog {
             _ if !self.limits_bytes => (self.batch, usize::MAX, true, reserve().await),
             Backlog::None => {
-                let share = common.standing_pulls.take(self.appetite);
-                (self.batch, share.bytes.max(1), true, Box::new(share))
+                let reserved = common.standing_pulls.take(self.appetite);
+                (self.batch, reserved.bytes.max(1), true, Box::new(reserved))
             }
-            Backlog::Some => match Some(common.standing_pulls.take(FULL)).filter(|share| share.bytes == FULL) {
-                Some(share) => (self.batch, FULL, true, Box::new(share)),
+            Backlog::Some => match Some(common.standing_pulls.take(FULL)).filter(|reserved| reserved.bytes == FULL) {
+                Some(reserved) => (self.batch, FULL, true, Box::new(reserved)),
                 None => (self.batch, FULL, false, reserve().await),
             },
             Backlog::Oversized => {
@@ -333,10 +281,7 @@ impl Reader {
     fn accept(&mut self, message: Message) -> Result<Stored, Error> {
         let numbers = message.reply.as_deref().and_then(parse_reply);
         let [sequence, delivered, nanos, pending] = numbers.ok_or_else(|| interrupted("sent an unreadable message"))?;
-        if delivered != self.delivered + 1 {
-            return Err(interrupted("lost a message on the way"));
-        }
-        self.delivered = delivered;
+        self.continuity.accept(delivered)?;
         self.is_delivering.store(true, Relaxed);
         self.set_pending(pending);
         if let Some(pull) = &mut self.pull {
@@ -355,9 +300,7 @@ impl Reader {
         let number = |name| message.headers.as_ref()?.get(name)?.as_str().parse::<u64>().ok();
         match message.status {
             Some(StatusCode::IDLE_HEARTBEAT) => {
-                if number("Nats-Last-Consumer").is_some_and(|delivered| delivered != self.delivered) {
-                    return Err(interrupted("lost a message on the way"));
-                }
+                self.continuity.confirm(number("Nats-Last-Consumer"))?;
                 self.set_pending(0);
                 self.is_delivering.store(false, Relaxed);
                 return Ok(Some(Item::Idle(number("Nats-Last-Stream").unwrap_or(0))));
@@ -378,6 +321,43 @@ impl Reader {
             _ => return Err(interrupted(&format!("ended: {description}"))),
         }
         Ok(None)
+    }
+}
+
+impl Consumer for Reader {
+    fn next(&mut self) -> BoxFuture<'_, Result<Item, Error>> {
+        Box::pin(self.receive())
+    }
+
+    fn try_next(&mut self) -> Option<Result<Item, Error>> {
+        self.receive().now_or_never()
+    }
+
+    fn pending(&self) -> u64 {
+        self.pending
+    }
+
+    fn is_between_pulls(&self) -> bool {
+        self.pull.is_none()
+    }
+
+    fn limit_pulls(&mut self, messages: usize) {
+        self.limit = messages;
+    }
+
+    fn hurry_heartbeats(&mut self) {
+        self.heartbeat = PROMPT_HEARTBEAT;
+    }
+
+    fn report_delivering(&mut self, flag: Arc<AtomicBool>) {
+        flag.store(self.pending > 0, Relaxed);
+        self.is_delivering = flag;
+    }
+}
+
+impl Nats {
+    pub async fn consume(&self, stream: &str, policy: DeliverPolicy<'_>) -> Result<Box<dyn Consumer>, Error> {
+        Ok(Box::new(Reader::open(self, stream, policy).await?))
     }
 }
 

@@ -152,6 +152,13 @@ struct Follower {
     active: u64,
 }
 
+impl Info {
+    /// During an election a replica answers, and it may lag. So may a leader that the others have replaced.
+    fn is_from_leader(&self) -> bool {
+        self.config.num_replicas <= 1 || !self.cluster.leader.is_empty() && self.cluster.majority_age() <= CUT_OFF
+    }
+}
+
 impl Config {
     fn largest(&self, max_payload: u64) -> u64 {
         let once = self.metadata.get(StreamState::ONCE_LARGEST).and_then(|size| size.parse::<u32>().ok());
@@ -240,9 +247,7 @@ impl Nats {
 
     async fn info(&self, stream: &str, query: Value) -> Result<Info, Error> {
         let info: Info = self.api_at_length(&format!("STREAM.INFO.{stream}"), query).await?;
-        // During an election a replica answers, and it may lag. So may a leader that the others have replaced.
-        let leaderless = info.cluster.leader.is_empty() || info.cluster.majority_age() > CUT_OFF;
-        if leaderless && info.config.num_replicas > 1 { Err(Error::NoAnswer) } else { Ok(info) }
+        if info.is_from_leader() { Ok(info) } else { Err(Error::NoAnswer) }
     }
 
     fn state_of(&self, Info { ts, created, config, state, cluster, .. }: Info) -> StreamState {
@@ -270,5 +275,32 @@ impl Nats {
             replicated,
             metadata: config.metadata,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_leader_that_has_lately_heard_from_a_majority_speaks_for_a_replicated_stream() {
+        let speaks = |replicas: u32, leader: &str, followers: &[(bool, u64)]| {
+            let followers = followers.iter().map(|(current, ms)| json!({"current": current, "active": ms * 1_000_000}));
+            let time = "2026-01-01T00:00:00Z";
+            let info = json!({
+                "ts": time,
+                "created": time,
+                "config": {"num_replicas": replicas},
+                "state": {"messages": 0, "bytes": 0, "first_seq": 0, "last_seq": 0, "last_ts": time},
+                "cluster": {"leader": leader, "replicas": followers.collect::<Vec<_>>()},
+            });
+            Info::deserialize(info).unwrap().is_from_leader()
+        };
+        assert!(speaks(1, "", &[]));
+        assert!(speaks(3, "a", &[(true, 900), (false, 60_000)]));
+        assert!(!speaks(3, "", &[(true, 900), (true, 900)]));
+        assert!(!speaks(3, "a", &[(true, 3100), (true, 4000)]));
+        assert!(!speaks(3, "a", &[(false, 0), (false, 0)]));
+        assert!(!speaks(5, "a", &[(true, 900), (true, 3100), (true, 3100), (true, 3100)]));
     }
 }

@@ -10,7 +10,10 @@ use std::{
 
 use tokio_util::sync::CancellationToken;
 
-use crate::process::clock;
+use crate::{
+    process::clock,
+    protocol::refusal::{Reconnect, Refusal},
+};
 
 #[derive(Default)]
 pub struct Drain {
@@ -57,6 +60,20 @@ impl Drain {
     pub fn request(&self) -> Request<'_> {
         self.requests.fetch_add(1, Ordering::SeqCst);
         Request(&self.requests)
+    }
+
+    /// As [`request`](Self::request), for a write. It fails once the gateway is about to exit.
+    pub fn write(&self) -> Result<Request<'_>, Refusal> {
+        let request = self.request();
+        match self.closing.is_cancelled() {
+            true => Err(Reconnect::Draining.because("this gateway is shutting down, and stored nothing")),
+            false => Ok(request),
+        }
+    }
+
+    /// For what would last: a stream, a poll or an upload.
+    pub fn refuse_once_begun(&self) -> Result<(), Refusal> {
+        if self.has_begun() { Err(Reconnect::Draining.because("this gateway is shutting down")) } else { Ok(()) }
     }
 
     pub fn requests(&self) -> usize {

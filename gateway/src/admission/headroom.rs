@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use crate::{
     process::memory::Usage,
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Resource, Shares},
 };
 

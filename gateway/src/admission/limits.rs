@@ -16,7 +16,7 @@ use tidegate_core::channel::Limits;
 pub use self::rate::{ClientRate, ConnectRate};
 use super::{headroom::Headroom, quota::NamespaceQuota};
 use crate::{
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Account, Resource, Shares},
 };
 

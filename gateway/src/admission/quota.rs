@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     metrics::Tally,
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Namespace, Resource},
 };
 

@@ -20,20 +20,20 @@ impl Budget for Account {
             match load {
                 Load::Pull(bytes) => Box::new(self.wait_for(Resource::NatsPulls, bytes).await) as Permit,
                 Load::Upkeep => Box::new(self.wait_for(Resource::NatsUpkeep, 1).await),
-                Load::Publish(bytes) if !self.has_company_in_nats() => Box::new(room_to_publish(&self, bytes).await),
+                Load::Publish(bytes) if !self.has_company_in_nats() => Box::new(wait_to_publish(&self, bytes).await),
                 Load::Publish(bytes) if self.namespace.used(Resource::NatsPublishes) + bytes <= LIGHT => {
-                    Box::new((room_to_publish(&self, bytes).await, self.small_request()))
+                    Box::new((wait_to_publish(&self, bytes).await, self.small_request()))
                 }
                 Load::Publish(bytes) => {
                     let step = Box::pin(self.step(bytes.min(HEAVIEST_STEP), LONGEST_STEP)).await;
-                    Box::new((room_to_publish(&self, bytes).await, step))
+                    Box::new((wait_to_publish(&self, bytes).await, step))
                 }
             }
         })
     }
 }
 
-async fn room_to_publish(account: &Arc<Account>, bytes: usize) -> Held {
+async fn wait_to_publish(account: &Arc<Account>, bytes: usize) -> Held {
     let mut held = account.wait_for(Resource::NatsPublishes, bytes.min(LARGEST_WAIT)).await;
     held.resize(bytes);
     held

@@ -137,6 +137,6 @@ impl Footprint {
         let in_memory = if state.is_in_memory { state.messages } else { 0 };
         *index = index.update(state.subjects, longest as u64, in_memory);
         held.resize(if index.bytes() < SMALL { 0 } else { index.bytes() });
-        self.is_full.store(held.amount() > 0 && !self.account.has_room(Resource::NatsIndex, 0), Relaxed);
+        self.is_full.store(held.amount() > 0 && !self.account.has_capacity(Resource::NatsIndex, 0), Relaxed);
     }
 }

@@ -7,8 +7,8 @@ use crate::shares::Held;
 /// What NATS holds for a key beside its text. Measured on 2.15: 93 to 99 bytes, and more while its table grows.
 const OVERHEAD: usize = 128;
 
-pub fn cost(key: &str) -> usize {
-    OVERHEAD + key.len()
+pub fn cost(key_bytes: usize) -> usize {
+    OVERHEAD + key_bytes
 }
 
 /// The memory of keys that are being sent. It stays spent for the window, also if the sender goes away.
@@ -24,7 +24,7 @@ impl Charge {
     /// For a key that NATS had already, or is known not to have taken.
     pub fn refund(&mut self, key: &str) {
         if let Some((held, _)) = &mut self.0 {
-            held.resize(held.amount().saturating_sub(cost(key)));
+            held.resize(held.amount().saturating_sub(cost(key.len())));
         }
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{
     collections::BTreeSet,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -10,16 +13,18 @@ use tidegate_core::{
     nats::{Load, Nats},
     text::quoted,
 };
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::Notify,
+    time::{sleep, timeout},
+};
 
 use super::{
-    Common,
     footprint::{Footprint, STALE},
     keys::{self, Charge},
     total::{self, NOTICE},
 };
 use crate::{
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::Resource,
 };
 
@@ -32,6 +37,16 @@ const MEMORY_RETRY: Duration = Duration::from_secs(2);
 const LOOK_PATIENCE: Duration = Duration::from_millis(500);
 /// What NATS stores for an event beside its data, topic and key: its record, headers and the subject's prefix.
 const EVENT_OVERHEAD: usize = 128;
+
+/// What outlets share with the broker.
+pub(super) struct Common {
+    /// A stream should be looked at.
+    pub look: Notify,
+    /// How many write to NATS, this one included.
+    pub gateways: AtomicUsize,
+    /// What buffers, keys and indexes may take together, if NATS's memory is known.
+    pub total: Option<usize>,
+}
 
 pub struct Outlet {
     pub nats: Nats,
@@ -52,7 +67,7 @@ impl Outlet {
             Box::pin(self.refuse_growth(subject_prefix, events.clone().map(|(topic, _)| topic).collect())).await?;
         }
         let (count, longest, cost) = events.fold((0, 0, 0), |(count, longest, cost), (topic, key)| {
-            (count + 1, topic.len().max(longest), cost + key.map_or(0, keys::cost))
+            (count + 1, topic.len().max(longest), cost + key.map_or(0, |key| keys::cost(key.len())))
         });
         if self.common.total.is_some() {
             self.find_memory(data + count * (EVENT_OVERHEAD + longest) + cost).await?;
@@ -63,17 +78,17 @@ impl Outlet {
     }
 
     /// For an upload's next event, whose topic has been admitted. It waits where a publish is refused.
-    pub async fn wait_to_admit(&self, topic: &str, key: &str, data: usize) {
+    pub async fn wait_to_admit(&self, topic: &str, key_bytes: usize, data: usize) {
         let Footprint { account, .. } = &*self.footprint;
         while self.footprint.is_full() && self.footprint.grows_with_events() {
             sleep(UPLOAD_RETRY).await;
         }
-        let bytes = data + EVENT_OVERHEAD + topic.len() + key.len();
+        let bytes = data + EVENT_OVERHEAD + topic.len() + key_bytes;
         while self.common.total.is_some() && self.find_memory(bytes).await.is_err() {
             sleep(UPLOAD_RETRY).await;
         }
         self.note(1, topic.len(), true);
-        account.wait_for(Resource::NatsKeys, keys::cost(key)).await.keep_for(self.footprint.window());
+        account.wait_for(Resource::NatsKeys, keys::cost(key_bytes)).await.keep_for(self.footprint.window());
     }
 
     fn note(&self, events: usize, longest_topic: usize, has_keys: bool) {

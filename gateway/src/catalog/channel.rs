@@ -1,30 +1,31 @@
 //! A channel as this gateway serves it.
 
-use std::{num::NonZeroU32, sync::Arc};
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tidegate_core::{channel::ChannelConfig, names::ChannelId, nats::Room};
+use tidegate_core::names::ChannelId;
 use tokio::sync::Notify;
 
 use crate::{
     admission::{
-        access::{Gate, KeySets},
-        limits::{ClientRate, ConnectRate, Seats},
+        Admission, Entrance, Settings,
+        limits::{ConnectRate, Seats},
         quota::NamespaceQuota,
     },
     broker::Footprint,
-    feed::Slot,
+    feed::{Feed, LazyFeed, Memory},
+    log::{ChannelLog, EventLog},
     metrics::ChannelMetrics,
-    protocol::control_event::Ending,
-    shares::Account,
+    protocol::ending::Ending,
+    shares::{Account, Standing},
 };
 
 pub struct Channel {
     pub id: ChannelId,
-    pub terms: ArcSwap<Terms>,
-    /// Told of each change of `terms`.
+    pub settings: ArcSwap<Settings>,
+    /// Told of each change of `settings`.
     pub edited: Notify,
-    pub feed: Slot,
+    pub feed: LazyFeed,
     pub seats: Arc<Seats>,
     pub metrics: Arc<ChannelMetrics>,
     pub account: Arc<Account>,
@@ -38,46 +39,30 @@ pub struct Tenant {
     pub connect_rate: ConnectRate,
 }
 
-/// One version of a channel's configuration, made ready for use.
-#[derive(Clone)]
-pub struct Terms {
-    pub config: ChannelConfig,
-    /// The same one for as long as an edit leaves access alone.
-    pub gate: Arc<Gate>,
-    pub client_rate: Option<Arc<ClientRate>>,
-    /// The way to store events, if the stream has headroom.
-    pub room: Option<Arc<Room>>,
-    /// Set once the channel is no longer served, to how its streams end.
-    pub retired: Option<Ending>,
-}
-
-impl Terms {
-    pub fn new(config: ChannelConfig, before: Option<&Self>, namespace: &str, key_sets: &KeySets) -> Self {
-        let gate = match before {
-            Some(before) if before.config.access == config.access && before.config.cors == config.cors => {
-                before.gate.clone()
-            }
-            _ => Arc::new(Gate::new(&config.access, &config.cors, namespace, key_sets)),
-        };
-        let rate = config.limits.connects_per_minute;
-        let client_rate = match before {
-            Some(before) if before.config.limits.connects_per_minute == rate => before.client_rate.clone(),
-            _ => rate.and_then(NonZeroU32::new).map(|rate| Arc::new(ClientRate::new(rate))),
-        };
-        let room = config.has_headroom.then(|| {
-            before.and_then(|before| before.room.clone()).unwrap_or_else(|| Arc::new(Room::new(&config.stream)))
-        });
-        Self { config, room, gate, client_rate, retired: None }
-    }
-}
-
 impl Channel {
     pub fn has_presence(&self) -> bool {
-        self.terms.load().config.presence.is_some()
+        self.settings.load().config.presence.is_some()
     }
 
-    pub fn set_terms(&self, terms: Terms) {
-        self.terms.store(Arc::new(terms));
+    /// For a stranger's request, under these settings.
+    pub fn entrance<'a>(&'a self, admission: &'a Admission, settings: &'a Arc<Settings>) -> Entrance<'a> {
+        let Self { id, account, metrics, .. } = self;
+        Entrance { admission, channel: id, account, metrics, settings, standing: Standing::Stranger, span: None }
+    }
+
+    /// Starts the feed if it isn't running. `open` gives the log of the stream with this name.
+    pub fn feed(&self, memory: &Arc<Memory>, open: impl FnOnce(&str) -> Arc<dyn EventLog>) -> Arc<Feed> {
+        self.feed.get_or_start(|| {
+            let config = &self.settings.load().config;
+            Feed::new(
+                ChannelLog::new(open(&config.stream), &config.subject_prefix, &self.account, &self.metrics),
+                memory,
+            )
+        })
+    }
+
+    pub fn set_settings(&self, settings: Settings) {
+        self.settings.store(Arc::new(settings));
         self.edited.notify_waiters();
         if let Some(feed) = self.feed.running() {
             feed.wake_everybody();
@@ -85,6 +70,6 @@ impl Channel {
     }
 
     pub fn retire(&self, ending: Ending) {
-        self.set_terms(Terms { retired: Some(ending), ..Terms::clone(&self.terms.load()) });
+        self.set_settings(Settings { retired: Some(ending), ..Settings::clone(&self.settings.load()) });
     }
 }

@@ -1,42 +1,29 @@
-//! One worker's subscribers of one channel, and their coming and going.
+//! What one worker knows of one channel: which of its subscriptions read it, and what is to be done for them.
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, atomic::Ordering},
-};
-
-use slab::Slab;
+use std::{collections::VecDeque, sync::Arc};
 
 use super::{
     conditions::Conditions,
-    eviction::Eviction,
+    connection::Connection,
+    connections::Connections,
     groups::{Groups, Membership},
-    line::Line,
+    key::Key,
     progress::Progress,
+    read_queue::ReadQueue,
     renewal::Renewals,
-    subscriber::{Newcomer, Phase, Subscriber},
+    subscription::Subscription,
     wakers::Wakers,
 };
 use crate::{
+    admission::Admission,
     catalog::channel::Channel,
     feed::Feed,
-    link::{Chunk, Link},
-    process::clock,
-    protocol::{
-        control_event::{self, Ending},
-        position::Position,
-    },
+    presence::Roster,
+    protocol::ending::Ending,
     shares::{Held, Resource},
-    state::GatewayState,
 };
 
-/// The one timer: heartbeats, deadlines and retries are all this exact.
-pub const TICK_MS: u64 = 250;
-/// How long a reader that is blocked gets to take its last words.
-const FAREWELL_MS: u64 = 2000;
-/// The same when memory is short.
-const HURRIED_FAREWELL_MS: u64 = 250;
-/// Work is counted in looks at a subscriber. A write, or the check of a signature, is this many.
+/// Work is counted in looks at a subscription. A write, or the check of a signature, is this many.
 pub const WRITE: usize = 16;
 /// What each kind of work may take of a turn, before the worker's other tasks get theirs.
 pub const TURN: usize = 16 * WRITE;
@@ -44,150 +31,133 @@ pub const TURN: usize = 16 * WRITE;
 pub const LONGEST_VISIT: usize = 2 * TURN;
 
 pub struct Audience {
-    pub state: Arc<GatewayState>,
+    /// Among the worker's audiences.
+    pub key: u32,
+    pub admission: Arc<Admission>,
+    pub roster: Arc<Roster>,
     pub channel: Arc<Channel>,
     pub feed: Arc<Feed>,
-    /// Boxed, so that growing copies little, and those who leave free their memory.
-    pub subscribers: Slab<Box<Subscriber>>,
-    pub groups: Groups,
+    pub subscriptions: usize,
+    pub groups: Groups<Key>,
     pub progress: Progress,
-    pub line: Line,
+    pub reads: ReadQueue,
     pub renewals: Renewals,
     pub conditions: Conditions,
-    pub wakers: Arc<Wakers>,
-    /// Subscribers with something to see to besides live events.
-    pub attention: VecDeque<u32>,
+    pub attention: Attention,
+    pub shares: HeldShares,
+    pub turn: Turn,
+    pub tick: Tick,
+}
+
+/// The connections with something to see to besides live events.
+#[derive(Default)]
+pub struct Attention {
+    pub queue: VecDeque<u32>,
     pub evictions: Vec<Eviction>,
-    /// What its logs keep alive, and what its subscribers haven't read.
+    pub wakers: Arc<Wakers>,
+}
+
+/// A connection that is to go.
+pub struct Eviction {
+    pub key: Key,
+    /// The key may be another connection's by then.
+    pub connection: u64,
+    pub ending: Ending,
+}
+
+pub struct HeldShares {
+    /// What its groups' logs keep alive.
     pub in_delivery: Held,
+    /// What its connections haven't read, while memory is short.
     pub backlog: Held,
-    /// Bytes of this turn's writes, and whether it may make any.
-    pub written: usize,
-    pub is_held_back: bool,
-    pub lagging: i64,
-    pub work: usize,
-    /// The steady clock, as of this turn.
+}
+
+/// The turn that is under way.
+#[derive(Default)]
+pub struct Turn {
+    /// The steady clock at its start.
     pub now: u64,
-    pub next_tick: u64,
+    pub work: usize,
+    /// The bytes of events that it has written.
+    pub written: usize,
+    /// It may write no events, since memory is short.
+    pub is_held_back: bool,
+}
+
+/// What the worker's timer has found.
+#[derive(Default)]
+pub struct Tick {
+    /// The next turn has a tick's work to do.
+    pub is_due: bool,
+    pub feed_is_starved: bool,
+    /// Subscriptions that are behind the live events: in the tick under way, and as the metric has them.
+    pub lagging: i64,
+    pub reported_lagging: i64,
+}
+
+impl Turn {
+    pub fn count_write(&mut self, bytes: usize) {
+        (self.work, self.written) = (self.work + WRITE + bytes / 2048, self.written + bytes);
+    }
+}
+
+impl Attention {
+    pub fn enlist(&mut self, key: u32, connection: &mut Connection) {
+        if !std::mem::replace(&mut connection.listed, true) {
+            self.queue.push_back(key);
+        }
+    }
 }
 
 impl Audience {
-    pub fn new(state: &Arc<GatewayState>, channel: &Arc<Channel>, feed: &Arc<Feed>) -> Self {
-        let (wakers, progress) = (Arc::<Wakers>::default(), Progress::new(feed));
-        feed.workers.fetch_add(1, Ordering::Relaxed);
+    pub fn new(
+        key: u32,
+        admission: &Arc<Admission>,
+        roster: &Arc<Roster>,
+        channel: &Arc<Channel>,
+        feed: &Arc<Feed>,
+    ) -> Self {
+        let (attention, hold) = (Attention::default(), |resource| channel.account.hold(resource, 0));
+        feed.count_worker(true);
         Self {
-            state: state.clone(),
+            key,
+            admission: admission.clone(),
+            roster: roster.clone(),
             channel: channel.clone(),
             feed: feed.clone(),
-            subscribers: Slab::new(),
+            subscriptions: 0,
             groups: Groups::default(),
-            progress,
-            line: Line::new(wakers.clone().into()),
-            renewals: Renewals::new(wakers.clone().into()),
-            conditions: Conditions::new(state, channel),
-            wakers,
-            attention: VecDeque::new(),
-            evictions: Vec::new(),
-            in_delivery: channel.account.hold(Resource::Sweeps, 0),
-            backlog: channel.account.hold(Resource::Backlog, 0),
-            written: 0,
-            is_held_back: false,
-            lagging: 0,
-            work: 0,
-            now: 0,
-            next_tick: 0,
+            progress: Progress::new(feed),
+            reads: ReadQueue::new(attention.wakers.clone().into()),
+            renewals: Renewals::new(attention.wakers.clone().into()),
+            conditions: Conditions::new(admission, channel),
+            attention,
+            shares: HeldShares { in_delivery: hold(Resource::Sweeps), backlog: hold(Resource::Backlog) },
+            turn: Turn::default(),
+            tick: Tick::default(),
         }
     }
 
-    pub fn admit(&mut self, newcomer: Newcomer) {
-        let Newcomer { opened, seat, cursor, gap, subscription, permit, span, address, user_agent, id } = newcomer;
-        self.now = clock::steady_ms();
-        let (key, metrics) = (self.subscribers.vacant_key() as u32, &self.channel.metrics);
-        let start = if id.is_some() { "resume" } else { subscription.from.name() };
-        let comments = subscription.comments;
-        let link = Link::new(opened, self.wakers.waker(key), self.now);
-        if link.has_own_socket() {
-            // The claim on the connection ends as the HTTP server lets go of it.
-            self.channel.account.hold(Resource::Sockets, 1).detach();
-        }
-        let membership = self.groups.join(subscription, key, self.progress.routed.sequence);
-        let mut subscriber = Subscriber::new(link, membership, cursor, permit, seat, span, self.now);
-        subscriber.comments = comments;
-        // Whatever else a client sends for an id stays out of the log: it could be a misplaced token.
-        let position = id.map_or(start, |id| if id.parse::<Position>().is_ok() { id } else { "unreadable" });
-        let topics = &self.groups.get(membership).subscription.topics;
-        subscriber.record_connect(metrics, start, position, address, user_agent, topics);
-
-        let mut opening = control_event::retry(control_event::retry_delay(Some(&subscriber.permit.terms.config)));
-        opening.extend(gap.map(|gap| subscriber.gap(gap, metrics)));
-        opening += &subscriber.arrive(&self.groups.get(membership).subscription, 0);
-        metrics.replays.inc_by(subscriber.cursor.is_replaying().into());
-        let said = subscriber.say(&opening, metrics, self.now);
-        self.subscribers.insert(Box::new(subscriber));
-        self.take_part(key);
-        match said {
-            Ok(()) => self.enlist(key),
-            Err(ending) => self.remove(key, ending),
-        }
-        self.wakers.ask_for_turn();
-    }
-
-    pub fn enlist(&mut self, key: u32) {
-        if let Some(subscriber) = self.subscribers.get_mut(key as usize).filter(|subscriber| !subscriber.listed) {
-            subscriber.listed = true;
-            self.attention.push_back(key);
-        }
-    }
-
-    pub fn enlist_if(&mut self, mut is_due: impl FnMut(&mut Subscriber) -> bool) {
-        for (key, subscriber) in &mut self.subscribers {
-            if is_due(subscriber) && !std::mem::replace(&mut subscriber.listed, true) {
-                self.attention.push_back(key as u32);
+    /// Has the connections of those subscriptions attended to that are due.
+    pub fn enlist_if(&mut self, connections: &mut Connections, is_due: impl Fn(&Subscription) -> bool) {
+        for key in self.groups.members() {
+            let (connection, subscription) = connections.get(key);
+            if is_due(subscription) {
+                self.attention.enlist(key.connection(), connection);
             }
         }
     }
 
-    /// Runs a step for a subscriber, and sends it away if the step ends its stream.
-    pub fn with(&mut self, key: u32, step: impl FnOnce(&mut Self) -> Result<(), Ending>) {
-        let Err(ending) = step(self) else { return };
-        let subscriber = &mut self.subscribers[key as usize];
-        let delay = control_event::retry_delay(Some(&self.conditions.terms.config));
-        if let (Ending::Reconnect(_) | Ending::Evicted, Some(attendance)) = (ending, &mut subscriber.attendance) {
-            attendance.sent_away_for(delay);
-        }
-        let words = ending.frames(delay, || subscriber.cursor.id());
-        let words = words.and_then(|words| Chunk::of(&subscriber.words(&words)));
-        let write = if subscriber.is_cut_by(ending) { Link::send } else { Link::finish };
-        if words.is_some_and(|words| write(&mut subscriber.link, &words, self.now).is_ok())
-            && subscriber.may_have_unread(ending)
-        {
-            let farewell = if ending == Ending::Evicted { HURRIED_FAREWELL_MS } else { FAREWELL_MS };
-            (subscriber.phase, subscriber.deadline) = (Phase::Leaving(ending), self.now + farewell);
-        } else {
-            self.remove(key, ending);
-        }
-    }
-
-    pub fn remove(&mut self, key: u32, ending: Ending) {
-        self.work += 2 * WRITE;
-        let subscriber = self.subscribers.remove(key as usize);
-        self.leave_group(subscriber.membership);
-        if subscriber.link.has_own_socket() {
-            self.channel.account.give_back(Resource::Sockets, 1);
-        }
-        subscriber.close(ending, &self.channel.metrics, self.now);
-    }
-
-    pub fn leave_group(&mut self, membership: Membership) {
+    pub fn leave_group(&mut self, connections: &mut Connections, membership: Membership) {
         if let Some(moved) = self.groups.leave(membership) {
-            self.subscribers[moved as usize].membership = membership;
+            connections.get(moved).1.membership = membership;
         }
     }
 }
 
 impl Drop for Audience {
     fn drop(&mut self) {
-        self.feed.workers.fetch_sub(1, Ordering::Relaxed);
-        self.channel.metrics.lagging_readers.dec_by(self.lagging);
+        self.feed.count_worker(false);
+        self.channel.metrics.lagging_readers.dec_by(self.tick.reported_lagging);
     }
 }

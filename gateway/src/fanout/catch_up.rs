@@ -1,79 +1,92 @@
-//! Serves the subscribers that aren't in step: replays, snapshots, slow readers, and all after a gap.
+//! Serves the subscriptions that aren't in step: replays, snapshots, slow readers, and all after a gap.
 //!
-//! Each takes one page at a time from the feed and goes to the back of the line, and only while its
-//! link takes bytes. So memory doesn't grow with their number, and none can starve the live ones.
+//! Each takes one page at a time from the feed and goes to the back of the queue, and only while its link takes bytes.
+//! So memory doesn't grow with their number, and none can starve the live ones.
 
 use tracing::debug;
 
 use super::{
-    audience::{Audience, TURN, WRITE},
-    line::Read,
+    audience::{Audience, TURN},
+    connections::Connections,
+    deliver::{self, bring_up_to_date},
+    key::Key,
+    leave::end_on,
+    presence,
     progress::chunk_of,
-    subscriber::Phase,
+    read_queue::Read,
+    review::review,
+    subscription::Phase,
 };
-use crate::{feed::cursor::Step, protocol::control_event::Ending, shares::is_time_to_yield};
+use crate::{
+    feed::Step,
+    protocol::{control_event::ControlEvent, ending::Ending},
+    shares::is_time_to_yield,
+};
 
-impl Audience {
-    /// Tells whether it stopped with work left.
-    pub fn catch_up(&mut self) -> bool {
-        while self.work < TURN {
-            // A read that the ring can serve is done in the course of polling it.
-            if self.work > 0 && is_time_to_yield() {
-                break;
-            }
-            if let Some(read) = self.line.finished() {
-                self.work += 4;
-                self.with(read.subscriber, |audience| audience.take(read));
-            } else if let Some(key) = self.line.next_up() {
-                self.begin_read(key);
-            } else {
-                return false;
-            }
+/// Tells whether it stopped with work left.
+pub fn catch_up(audience: &mut Audience, connections: &mut Connections) -> bool {
+    while audience.turn.work < TURN {
+        // A read that the ring can serve is done in the course of polling it.
+        if audience.turn.work > 0 && is_time_to_yield() {
+            break;
         }
-        true
+        if let Some(read) = audience.reads.finished() {
+            let key = read.key;
+            audience.turn.work += 4;
+            end_on(take(audience, connections, read), audience, connections, key);
+        } else if let Some(key) = audience.reads.next_up() {
+            begin_read(audience, connections, key);
+        } else {
+            return false;
+        }
     }
+    true
+}
 
-    fn begin_read(&mut self, key: u32) {
-        let Some(subscriber) = self.subscribers.get_mut(key as usize).filter(|found| found.phase == Phase::Behind)
-        else {
-            return;
-        };
-        let subscription = self.groups.get(subscriber.membership).subscription.clone();
-        subscriber.phase =
-            Phase::Reading(self.line.begin(key, subscriber.cursor.clone(), self.feed.clone(), subscription));
+fn begin_read(audience: &mut Audience, connections: &mut Connections, key: Key) {
+    if let Some((_, subscription)) =
+        connections.find(audience.key, key).filter(|(_, found)| found.phase == Phase::Behind)
+    {
+        let (cursor, request) =
+            (subscription.cursor.clone(), audience.groups.get(subscription.membership).request.clone());
+        subscription.phase = Phase::Reading(audience.reads.begin(key, cursor, audience.feed.clone(), request));
     }
+}
 
-    fn take(&mut self, Read { subscriber: key, ticket, cursor, step, .. }: Read) -> Result<(), Ending> {
-        let is_awaited = |audience: &Self| {
-            audience.subscribers.get(key as usize).is_some_and(|found| found.phase == Phase::Reading(ticket))
-        };
-        // A review may change the subscription that the read was made for.
-        if !is_awaited(self) || !self.review(key)? || !is_awaited(self) {
+fn take(audience: &mut Audience, connections: &mut Connections, read: Read) -> Result<(), Ending> {
+    let (Read { key, ticket, cursor, step, .. }, own) = (read, audience.key);
+    let is_awaited = |connections: &mut Connections| {
+        connections.find(own, key).is_some_and(|(_, found)| found.phase == Phase::Reading(ticket))
+    };
+    // A review may change the request that the read was made for.
+    if !is_awaited(connections) || !review(audience, connections, key)? || !is_awaited(connections) {
+        return Ok(());
+    }
+    let ((connection, subscription), metrics) = (connections.get(key), &audience.channel.metrics);
+    subscription.phase = Phase::Paused;
+    let (events, gap) = match step {
+        Ok(Step::Events(events)) => (events, None),
+        Ok(Step::Gap(gap)) => (Vec::new(), Some(gap)),
+        Ok(Step::End) => return Ok(()),
+        Err(error) => {
+            debug!(channel = metrics.channel, %error, "a subscriber can't catch up for now");
+            audience.reads.last_error = Some((audience.turn.now, error));
             return Ok(());
         }
-        let (subscriber, metrics) = (&mut self.subscribers[key as usize], &self.channel.metrics);
-        subscriber.phase = Phase::Paused;
-        let (events, mut words) = match step {
-            Ok(Step::Events(events)) => (events, String::new()),
-            Ok(Step::Gap(gap)) => (Vec::new(), subscriber.gap(gap, metrics)),
-            Ok(Step::End) => return Ok(()),
-            Err(error) => {
-                debug!(channel = metrics.channel, %error, "a subscriber can't catch up for now");
-                self.line.last_error = Some((self.now, error));
-                return Ok(());
-            }
-        };
-        if cursor.position != subscriber.cursor.position && !subscriber.is_starved() {
-            subscriber.hungry_ticks = 0;
-        }
-        subscriber.cursor = cursor;
-        let subscription = &self.groups.get(subscriber.membership).subscription;
-        words += &subscriber.arrive(subscription, events.len());
-        if let Some(chunk) = chunk_of(&events, subscription, &subscriber.words(&words)) {
-            (self.work, self.written) = (self.work + WRITE + chunk.len() / 2048, self.written + chunk.len());
-            subscriber.send(&chunk, events.len(), metrics, self.now)?;
-        }
-        self.tell_presence(key)?;
-        self.bring_up_to_date(key)
+    };
+    gap.inspect(|gap| connection.record_gap(*gap, metrics));
+    if cursor.position != subscription.cursor.position && !subscription.is_starved() {
+        subscription.hungry_ticks = 0;
     }
+    subscription.cursor = cursor;
+    let encoding = audience.groups.get(subscription.membership).request.encoding;
+    let ready = deliver::ready(audience, connection, subscription, events.len());
+    if let Some(chunk) =
+        chunk_of(&events, encoding, &encoding.render(gap.map(ControlEvent::Gap).into_iter().chain(ready)))
+    {
+        audience.turn.count_write(chunk.len());
+        connection.send(&chunk, events.len(), metrics, audience.turn.now)?;
+    }
+    presence::tell(audience, connections, key)?;
+    bring_up_to_date(audience, connections, key)
 }

@@ -1,21 +1,20 @@
-//! Notices when an audience's subscribers must be reviewed.
+//! Notices when an audience's subscriptions must be reviewed.
 
 use std::sync::Arc;
 
 use crate::{
-    admission::access::Revoked,
-    catalog::channel::{Channel, Terms},
-    state::GatewayState,
+    admission::{Admission, Present, Settings, access::Revoked},
+    catalog::channel::Channel,
 };
 
-/// All that can change a subscriber's standing.
+/// All that can change whether a subscription may go on.
 pub struct Conditions {
-    pub terms: Arc<Terms>,
-    pub key_generation: u32,
+    pub settings: Arc<Settings>,
+    key_generation: u32,
     pub revoked: Arc<Revoked>,
     revocations: u32,
     draining: bool,
-    /// Never zero, which is what a new subscriber has been reviewed at.
+    /// Never zero, which is what a new subscription has been reviewed at.
     pub changes: u32,
     /// How many of the latest changes were nothing but revocations.
     only_revocations: u32,
@@ -24,11 +23,11 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    pub fn new(state: &GatewayState, channel: &Channel) -> Self {
+    pub fn new(admission: &Admission, channel: &Channel) -> Self {
         Self {
-            terms: channel.terms.load_full(),
+            settings: channel.settings.load_full(),
             key_generation: 0,
-            revoked: state.revocations.of(&channel.id),
+            revoked: admission.revocations.of(&channel.id),
             revocations: 0,
             draining: false,
             changes: 1,
@@ -37,18 +36,22 @@ impl Conditions {
         }
     }
 
-    /// Tells whether anything has changed that concerns every subscriber.
-    pub fn update(&mut self, state: &GatewayState, channel: &Channel) -> bool {
-        let (terms, revocations) = (channel.terms.load(), self.revoked.generation());
-        let present = (terms.gate.key_generation(), state.drain.has_begun());
-        let changed = !Arc::ptr_eq(&terms, &self.terms) || present != (self.key_generation, self.draining);
+    /// Tells whether anything has changed that concerns every subscription.
+    pub fn update(&mut self, admission: &Admission, channel: &Channel) -> bool {
+        let (settings, revocations) = (channel.settings.load(), self.revoked.generation());
+        let present = (settings.gate.key_generation(), admission.drain.has_begun());
+        let changed = !Arc::ptr_eq(&settings, &self.settings) || present != (self.key_generation, self.draining);
         if changed || revocations != self.revocations {
             ((self.key_generation, self.draining), self.revocations) = (present, revocations);
-            (self.terms, self.changes) = (terms.clone(), self.changes.wrapping_add(1).max(1));
+            (self.settings, self.changes) = (settings.clone(), self.changes.wrapping_add(1).max(1));
             self.only_revocations = if changed { 0 } else { self.only_revocations.saturating_add(1) };
             self.has_unswept_revocation = !changed;
         }
         changed
+    }
+
+    pub fn present(&self) -> Present<'_> {
+        Present { settings: &self.settings, key_generation: self.key_generation, revoked: Some(&self.revoked) }
     }
 
     /// Whether nothing else has changed since a review at this count.

@@ -1,79 +1,74 @@
-//! Sends subscribers away when their channel owes seats or memory to the others. They are told to reconnect, and
-//! resume from their ids, so nothing is lost.
+//! Sends connections away when the channel that pays for them owes seats or memory to the others. They are told to
+//! reconnect, and resume from their ids, so nothing is lost.
 
 use std::time::Duration;
 
 use super::{
-    audience::{Audience, TURN, WRITE},
-    subscriber::Phase,
+    audience::{Audience, Eviction, TURN, WRITE},
+    connections::Connections,
+    leave::end_on,
 };
 use crate::{
     admission::backlog::LEAST_BYTES,
-    protocol::control_event::{Ending, Reconnect},
+    protocol::{ending::Ending, refusal::Reconnect},
     shares::Resource,
 };
 
-/// A subscriber that is to go.
-pub struct Eviction {
-    key: u32,
-    /// The key may be another subscriber's by then.
-    connection: u64,
-    ending: Ending,
+/// Call at every tick.
+pub fn choose(audience: &mut Audience, connections: &mut Connections) {
+    let Audience { channel, attention, shares, .. } = audience;
+    if !attention.evictions.is_empty() {
+        return;
+    }
+    let (account, buffers) = (&channel.account, audience.admission.backlog.while_short_of_memory());
+    let (owes_seats, mut staying, mut holders) = (account.owed(Resource::Seats) > 0, Vec::new(), Vec::new());
+    if !owes_seats && buffers.is_none() {
+        return shares.backlog.resize(0);
+    }
+    for key in audience.groups.members().filter(|key| key.place() == 0) {
+        let (connection, _) = connections.get(key);
+        if connection.ending.is_none() {
+            let unread = buffers.as_ref().map_or(0, |buffers| connection.link.unread(buffers, audience.turn.now));
+            holders.extend((unread >= LEAST_BYTES).then_some((unread, key, connection.id)));
+            staying.extend(owes_seats.then_some((key, connection.id)));
+        }
+    }
+    holders.sort_unstable();
+    shares.backlog.resize(holders.iter().map(|(bytes, ..)| bytes).sum());
+    while let Some((bytes, key, connection)) = holders.pop_if(|(bytes, ..)| account.collect(Resource::Backlog, *bytes))
+    {
+        shares.backlog.resize(shares.backlog.amount() - bytes);
+        attention.evictions.push(Eviction { key, connection, ending: Ending::Evicted });
+    }
+    // Mostly the newest come first then.
+    staying.sort_unstable();
+    while let Some((key, connection)) = staying.pop_if(|_| account.collect(Resource::Seats, 1)) {
+        attention.evictions.push(Eviction { key, connection, ending: Ending::Reconnect(Reconnect::Overloaded) });
+    }
 }
 
-impl Audience {
-    /// Call at every tick.
-    pub fn choose_evictions(&mut self) {
-        if !self.evictions.is_empty() {
-            return;
-        }
-        let account = &self.channel.account;
-        let staying = || self.subscribers.iter().rev().filter(|(_, found)| !matches!(found.phase, Phase::Leaving(_)));
-        let mut holders = Vec::new();
-        if let Some(buffers) = self.state.backlog.while_short_of_memory() {
-            let unread = staying().map(|(key, found)| (found.link.unread(&buffers, self.now), key, found.connection));
-            holders.extend(unread.filter(|(bytes, ..)| *bytes >= LEAST_BYTES));
-            holders.sort_unstable();
-        }
-        self.backlog.resize(holders.iter().map(|(bytes, ..)| bytes).sum());
-        while let Some((bytes, key, connection)) =
-            holders.pop_if(|(bytes, ..)| account.collect(Resource::Backlog, *bytes))
+pub fn evict(audience: &mut Audience, connections: &mut Connections) {
+    while audience.turn.work < TURN
+        && let Some(Eviction { key, connection, ending }) = audience.attention.evictions.pop()
+    {
+        if connections
+            .find(audience.key, key)
+            .is_some_and(|(found, _)| found.id == connection && found.ending.is_none())
         {
-            self.backlog.resize(self.backlog.amount() - bytes);
-            self.evictions.push(Eviction { key: key as u32, connection, ending: Ending::Evicted });
-        }
-        if account.owed(Resource::Seats) > 0 {
-            let ending = Ending::Reconnect(Reconnect::Overloaded);
-            let owed = staying().take_while(|_| account.collect(Resource::Seats, 1));
-            self.evictions.extend(owed.map(|(key, found)| Eviction {
-                key: key as u32,
-                connection: found.connection,
-                ending,
-            }));
+            audience.turn.work += WRITE;
+            end_on(Err(ending), audience, connections, key);
         }
     }
+}
 
-    pub fn evict(&mut self) {
-        while self.work < TURN
-            && let Some(Eviction { key, connection, ending }) = self.evictions.pop()
-        {
-            let found = self.subscribers.get(key as usize);
-            if found.is_some_and(|found| found.connection == connection && !matches!(found.phase, Phase::Leaving(_))) {
-                self.work += WRITE;
-                self.with(key, |_| Err(ending));
-            }
-        }
-    }
+/// Near the memory limit, a channel that has written its share waits for the next reading of memory.
+pub fn must_hold_back(audience: &Audience) -> bool {
+    audience.admission.capacity.headroom.has_limit() && !audience.channel.account.has_capacity(Resource::Writes, 1)
+}
 
-    /// Near the memory limit, a channel that has written its share waits for the next reading of memory.
-    pub fn must_hold_back(&self) -> bool {
-        self.state.capacity.headroom.has_limit() && !self.channel.account.has_room(Resource::Writes, 1)
-    }
-
-    pub fn count_writes(&mut self) {
-        let written = std::mem::take(&mut self.written);
-        if written > 0 && self.state.capacity.headroom.has_limit() {
-            self.channel.account.hold(Resource::Writes, written).keep_for(Duration::from_secs(1));
-        }
+pub fn count_writes(audience: &mut Audience) {
+    let written = std::mem::take(&mut audience.turn.written);
+    if written > 0 && audience.admission.capacity.headroom.has_limit() {
+        audience.channel.account.hold(Resource::Writes, written).keep_for(Duration::from_secs(1));
     }
 }

@@ -1,4 +1,4 @@
-//! Subscribers with equal subscriptions, and the live events that they are being given.
+//! Subscriptions with equal requests, and the live events that they are being given.
 //!
 //! An event is matched once a group and put on the group's log. A round then visits each member, and
 //! takes off the log what was on it when the round began. A member that was blocked during the round
@@ -14,18 +14,18 @@ use slab::Slab;
 
 use crate::{
     feed::{Candidate, Index},
-    protocol::{event::Event, subscription::Subscription},
+    protocol::{event::Event, request::ReadRequest},
 };
 
-pub struct Group {
-    pub subscription: Rc<Subscription>,
+pub struct Group<M> {
+    pub request: Rc<ReadRequest>,
     /// Every wanted event past this sequence that has been routed is on the log.
     pub floor: u64,
     log: Vec<Arc<Event>>,
-    members: Vec<u32>,
+    members: Vec<M>,
 }
 
-/// Where a subscriber stands among the groups.
+/// Where a subscription stands among the groups.
 #[derive(Clone, Copy)]
 pub struct Membership {
     pub group: u32,
@@ -40,10 +40,11 @@ struct Round {
     events: usize,
 }
 
+/// `M` names a member.
 #[derive(Default)]
-pub struct Groups {
-    groups: Slab<Group>,
-    by_subscription: HashMap<Rc<Subscription>, u32>,
+pub struct Groups<M> {
+    groups: Slab<Group<M>>,
+    by_request: HashMap<Rc<ReadRequest>, u32>,
     index: Index,
     /// Exactly the groups whose logs aren't empty, in the order of their rounds.
     queue: VecDeque<u32>,
@@ -59,16 +60,16 @@ struct Routing {
     members: usize,
 }
 
-pub enum Visit {
-    Member(u32),
+pub enum Visit<M> {
+    Member(M),
     RoundOver,
 }
 
-impl Group {
+impl<M> Group<M> {
     /// Puts the event on the log if the group wants it and lacks it, and tells for how many members.
     fn offer(&mut self, key: u32, event: &Arc<Event>, queue: &mut VecDeque<u32>) -> usize {
         let last = self.log.last();
-        if last.is_some_and(|last| Arc::ptr_eq(last, event)) || !self.subscription.wants(event) {
+        if last.is_some_and(|last| Arc::ptr_eq(last, event)) || !self.request.filter.wants(event) {
             return 0;
         }
         queue.extend(last.is_none().then_some(key));
@@ -81,9 +82,13 @@ impl Group {
     }
 }
 
-impl Groups {
-    pub fn get(&self, membership: Membership) -> &Group {
+impl<M: Copy> Groups<M> {
+    pub fn get(&self, membership: Membership) -> &Group<M> {
         &self.groups[membership.group as usize]
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = M> {
+        self.groups.iter().flat_map(|(_, group)| group.members.iter().copied())
     }
 
     /// How many groups wait for a round.
@@ -92,25 +97,24 @@ impl Groups {
     }
 
     /// `routed` is the last sequence that has been.
-    pub fn join(&mut self, subscription: Subscription, subscriber: u32, routed: u64) -> Membership {
-        let group = self.by_subscription.get(&subscription).copied().unwrap_or_else(|| {
-            let (key, subscription) = (self.groups.vacant_key() as u32, Rc::new(subscription));
-            self.index.insert(&subscription.topics, key);
-            self.by_subscription.insert(subscription.clone(), key);
-            self.groups.insert(Group { subscription, floor: routed, log: Vec::new(), members: Vec::with_capacity(1) })
-                as u32
+    pub fn join(&mut self, request: ReadRequest, member: M, routed: u64) -> Membership {
+        let group = self.by_request.get(&request).copied().unwrap_or_else(|| {
+            let (key, request) = (self.groups.vacant_key() as u32, Rc::new(request));
+            self.index.insert(&request.filter.topics, key);
+            self.by_request.insert(request.clone(), key);
+            self.groups.insert(Group { request, floor: routed, log: Vec::new(), members: Vec::with_capacity(1) }) as u32
         });
         if let Some(Routing { event, .. }) = &self.routing {
             // Routing may have passed its place already.
             self.groups[group as usize].offer(group, event, &mut self.queue);
         }
         let members = &mut self.groups[group as usize].members;
-        members.push(subscriber);
+        members.push(member);
         Membership { group, place: members.len() as u32 - 1 }
     }
 
-    /// Gives the subscriber who takes over the membership, if one does.
-    pub fn leave(&mut self, membership: Membership) -> Option<u32> {
+    /// Gives the member that takes over the membership, if one does.
+    pub fn leave(&mut self, membership: Membership) -> Option<M> {
         let members = &mut self.groups[membership.group as usize].members;
         members.swap_remove(membership.place as usize);
         let moved = members.get(membership.place as usize).copied();
@@ -139,7 +143,7 @@ impl Groups {
                 return None;
             }
             let group = &mut self.groups[key as usize];
-            *matches = matches.saturating_sub(cost * group.subscription.topics.len());
+            *matches = matches.saturating_sub(cost * group.request.filter.topics.len());
             *members += group.offer(key, event, &mut self.queue);
         }
         self.routing.take().map(|routing| (routing.event, routing.members))
@@ -150,7 +154,7 @@ impl Groups {
         self.groups.iter_mut().for_each(|(_, group)| group.floor = sequence);
     }
 
-    pub fn next_visit(&mut self) -> Option<Visit> {
+    pub fn next_visit(&mut self) -> Option<Visit<M>> {
         let key = *self.queue.front()?;
         let group = &mut self.groups[key as usize];
         let round = self.round.get_or_insert(Round { unvisited: group.members.len(), events: group.log.len() });
@@ -170,9 +174,9 @@ impl Groups {
     fn drop_if_unused(&mut self, key: u32) {
         let group = &self.groups[key as usize];
         if group.members.is_empty() && group.log.is_empty() {
-            let subscription = self.groups.remove(key as usize).subscription;
-            self.index.remove(&subscription.topics, key);
-            self.by_subscription.remove(&subscription);
+            let request = self.groups.remove(key as usize).request;
+            self.index.remove(&request.filter.topics, key);
+            self.by_request.remove(&request);
         }
     }
 }
@@ -182,15 +186,15 @@ mod tests {
     use super::*;
     use crate::protocol::position::Position;
 
-    fn subscription(topic: &str) -> Subscription {
-        Subscription { topics: [topic.parse().expect("a pattern")].into(), ..Default::default() }
+    fn request(topic: &str) -> ReadRequest {
+        ReadRequest::default().with_topics([topic.parse().expect("a pattern")].into())
     }
 
     fn event(sequence: u64, topic: &str) -> Arc<Event> {
         Arc::new(Event::new(Position::bare(sequence), topic, None, b""))
     }
 
-    fn route(groups: &mut Groups, event: Arc<Event>) -> usize {
+    fn route(groups: &mut Groups<u32>, event: Arc<Event>) -> usize {
         groups.begin_routing(event);
         groups.route(&mut 1000).expect("enough matches").1
     }
@@ -198,16 +202,16 @@ mod tests {
     #[test]
     fn an_event_that_is_routed_in_several_turns_reaches_each_group_once_and_a_newcomer_too() {
         let mut groups = Groups::default();
-        let mut memberships = ["a.b", "a.*", "*.b", "*.*", ">"].map(|topic| groups.join(subscription(topic), 0, 0));
+        let mut memberships = ["a.b", "a.*", "*.b", "*.*", ">"].map(|topic| groups.join(request(topic), 0, 0));
         groups.begin_routing(event(1, "a.b"));
         assert!((0..3).all(|_| groups.route(&mut 0).is_none()));
         groups.leave(memberships[0]);
-        memberships[0] = groups.join(subscription("*.>"), 0, 0);
+        memberships[0] = groups.join(request("*.>"), 0, 0);
         while groups.route(&mut 0).is_none() {}
         assert_eq!(memberships.map(|membership| groups.get(membership).log_after(0).len()), [1; 5]);
     }
 
-    fn visits(groups: &mut Groups, count: usize) -> Vec<Option<u32>> {
+    fn visits(groups: &mut Groups<u32>, count: usize) -> Vec<Option<u32>> {
         let visits = std::iter::from_fn(|| groups.next_visit()).take(count);
         visits.map(|visit| if let Visit::Member(member) = visit { Some(member) } else { None }).collect()
     }
@@ -215,9 +219,9 @@ mod tests {
     #[test]
     fn an_event_that_comes_during_a_round_gets_a_round_after_the_other_groups() {
         let mut groups = Groups::default();
-        let first = groups.join(subscription("a"), 1, 0);
-        groups.join(subscription("a"), 2, 0);
-        groups.join(subscription("b"), 3, 0);
+        let first = groups.join(request("a"), 1, 0);
+        groups.join(request("a"), 2, 0);
+        groups.join(request("b"), 3, 0);
         assert_eq!(route(&mut groups, event(1, "a")), 2);
         assert_eq!(visits(&mut groups, 1), [Some(2)]);
         route(&mut groups, event(2, "a"));
@@ -230,12 +234,12 @@ mod tests {
     #[test]
     fn a_member_that_leaves_during_a_round_costs_no_other_its_visit() {
         let mut groups = Groups::default();
-        let memberships = [1, 2, 3].map(|member| groups.join(subscription("a"), member, 0));
+        let memberships = [1, 2, 3].map(|member| groups.join(request("a"), member, 0));
         route(&mut groups, event(1, "a"));
         assert_eq!(visits(&mut groups, 1), [Some(3)]);
         assert_eq!(groups.leave(memberships[0]), Some(3));
         assert_eq!(visits(&mut groups, 99), [Some(2), Some(3), None]);
         assert_eq!((groups.leave(memberships[1]), groups.leave(memberships[0])), (None, None));
-        assert!(groups.groups.is_empty() && groups.by_subscription.is_empty());
+        assert!(groups.groups.is_empty() && groups.by_request.is_empty());
     }
 }

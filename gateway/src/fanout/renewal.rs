@@ -4,26 +4,25 @@ use std::task::{Context, Poll, Waker};
 
 use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 
-use super::subscriber::Subscriber;
+use super::key::Key;
 use crate::{
-    admission::access::{Admission, callback::Occasion},
+    admission::{Admission, Entrance, Permit, access::Authorization},
     catalog::channel::Channel,
-    protocol::{refusal::Refusal, subscription::Subscription},
+    protocol::{filter::Filter, refusal::Refusal},
     shares::Standing,
-    state::GatewayState,
 };
 
-/// Those under way. The bound on their places is theirs too.
+/// The calls that are under way. The bound on a channel's calls to its app is theirs too.
 pub struct Renewals {
     calls: FuturesUnordered<LocalBoxFuture<'static, Renewal>>,
     waker: Waker,
 }
 
 pub struct Renewal {
-    pub key: u32,
-    /// The key may be another subscriber's by now.
+    pub key: Key,
+    /// The key may be another connection's by now.
     pub connection: u64,
-    pub answer: Result<Admission, Refusal>,
+    pub answer: Result<Authorization, Refusal>,
 }
 
 impl Renewals {
@@ -31,24 +30,23 @@ impl Renewals {
         Self { calls: FuturesUnordered::new(), waker }
     }
 
-    /// Tells whether the subscriber had a renewal coming.
+    /// Tells whether the permit had a renewal coming.
     pub fn begin(
         &mut self,
-        (key, subscriber): (u32, &mut Subscriber),
-        subscription: &Subscription,
-        state: &GatewayState,
+        (key, connection): (Key, u64),
+        permit: &mut Permit,
+        filter: &Filter,
+        admission: &Admission,
         channel: &Channel,
     ) -> bool {
-        let (permit, connection) = (&mut subscriber.permit, subscriber.connection);
-        let lease = permit.pass.as_mut().and_then(|pass| pass.lease()).filter(|lease| lease.renew_at.is_some());
-        let Some((lease, app)) = lease.zip(permit.terms.gate.app().cloned()) else { return false };
+        let lease =
+            permit.principal.as_mut().and_then(|principal| principal.lease()).filter(|lease| lease.renew_at.is_some());
+        let Some((lease, app)) = lease.zip(permit.settings.gate.app().cloned()) else { return false };
         lease.renew_at = None;
-        let (login, asked) =
-            (lease.login.clone(), if permit.wants_all { [].into() } else { subscription.topics.clone() });
-        let (account, metrics, descriptors) = (channel.account.clone(), channel.metrics.clone(), state.descriptors);
-        let occasion =
-            Occasion { account, standing: Standing::Known, metrics, descriptors, traceparent: None, not_before: 0 };
-        let call = async move { Renewal { key, connection, answer: app.admit(login, &asked, occasion).await } };
+        let (login, asked) = (lease.login.clone(), if permit.wants_all { [].into() } else { filter.topics.clone() });
+        let context =
+            Entrance { standing: Standing::Known, ..channel.entrance(admission, &permit.settings) }.call_context(0);
+        let call = async move { Renewal { key, connection, answer: app.admit(login, &asked, context).await } };
         self.calls.push(call.boxed_local());
         self.waker.wake_by_ref();
         true

@@ -6,25 +6,24 @@
 use tracing::warn;
 
 use super::{
-    audience::{Audience, TICK_MS},
-    subscriber::{Phase, Subscriber},
+    audience::Audience,
+    subscription::{Phase, Subscription},
 };
-use crate::{
-    feed::{STARVATION, Starvation},
-    protocol::control_event::{Ending, Reconnect},
-};
+use crate::feed::{STARVATION, Starvation};
 
+/// How often the worker's timer looks at each connection. Heartbeats, deadlines and retries are all this exact.
+pub const TICK_MS: u64 = 250;
 const MOST_TICKS: u8 = (STARVATION.as_millis() as u64 / TICK_MS) as u8;
 
-impl Subscriber {
-    /// Call at every tick. Tells whether the subscriber has starved with this one.
-    pub fn count_hunger(&mut self, feed_is_starved: bool) -> bool {
+impl Subscription {
+    /// Call at every tick. Tells whether the subscription has starved with this one.
+    pub fn count_hunger(&mut self, feed_is_starved: bool, link_is_blocked: bool) -> bool {
         let before = self.hungry_ticks;
         self.hungry_ticks = match self.phase {
-            Phase::Leaving(_) => 0,
+            Phase::Ended => 0,
             _ if feed_is_starved || self.is_starved() => MOST_TICKS,
             Phase::Live => 0,
-            _ if self.link.is_blocked() || self.cursor.awaits_list() => 0,
+            _ if link_is_blocked || self.cursor.awaits_list() => 0,
             _ => before + 1,
         };
         before < MOST_TICKS && self.is_starved()
@@ -35,19 +34,13 @@ impl Subscriber {
     }
 }
 
-impl Audience {
-    /// Says why, once for all who starved in a tick.
-    pub fn report_starved(&self, subscribers: u64) {
-        let Starvation { cause, detail } = self.feed.starvation().unwrap_or_else(|| match &self.line.last_error {
-            Some((when, error)) if self.now - when < STARVATION.as_millis() as u64 => error.into(),
-            _ => Starvation::without_error("their replays got no turn"),
-        });
-        let metrics = &self.channel.metrics;
-        (0..subscribers).for_each(|_| metrics.starved.inc(cause));
-        warn!(channel = metrics.channel, subscribers, cause, detail, "sending subscribers away: they get no events");
-    }
-
-    pub fn send_away_starved(&mut self, key: u32) {
-        self.with(key, |_| Err(Ending::Reconnect(Reconnect::Unavailable)));
-    }
+/// Says why, once for all who starved in a tick.
+pub fn report(audience: &Audience, subscribers: u64, now: u64) {
+    let Starvation { cause, detail } = audience.feed.starvation().unwrap_or_else(|| match &audience.reads.last_error {
+        Some((when, error)) if now.saturating_sub(*when) < STARVATION.as_millis() as u64 => error.into(),
+        _ => Starvation::without_error("their replays got no turn"),
+    });
+    let metrics = &audience.channel.metrics;
+    (0..subscribers).for_each(|_| metrics.starved.inc(cause));
+    warn!(channel = metrics.channel, subscribers, cause, detail, "sending subscribers away: they get no events");
 }

@@ -1,100 +1,60 @@
-//! An audience's turn: a bounded amount of each kind of work, and the one timer.
+//! An audience's turn: a bounded amount of each kind of work.
+
+use slab::Slab;
 
 use super::{
-    audience::{Audience, TICK_MS, TURN, WRITE},
-    subscriber::Phase,
+    attend::attend,
+    audience::{Audience, TURN},
+    catch_up::catch_up,
+    connections::Connections,
+    eviction,
+    leave::end_on,
+    review,
+    sweep::route_and_sweep,
 };
-use crate::{process::clock, protocol::control_event::Ending};
+use crate::process::clock;
 
-/// How often an audience that is held back looks whether it still is.
-const HELD_BACK_MS: u64 = 20;
+/// Tells whether more work is waiting.
+pub fn take_turn(audiences: &mut Slab<Box<Audience>>, key: usize, connections: &mut Connections) -> bool {
+    let audience = &mut *audiences[key];
+    audience.turn.now = clock::steady_ms();
+    take_news(audience, connections);
+    audience.turn.is_held_back = eviction::must_hold_back(audience);
+    let has_more_to_sweep = !audience.turn.is_held_back && route_and_sweep(audience, connections);
 
-impl Audience {
-    /// Does a bounded amount of work, and tells whether more is waiting.
-    pub fn turn(&mut self) -> bool {
-        self.now = clock::steady_ms();
-        if self.conditions.update(&self.state, &self.channel) {
-            self.enlist_if(|_| true);
-        }
-        if self.now >= self.next_tick {
-            self.enlist_revoked();
-            self.tick();
-        }
-        for key in self.wakers.take() {
-            self.enlist(key);
-        }
-        while let Some(renewal) = self.renewals.finished() {
-            self.with(renewal.key, |audience| audience.renew(renewal));
-        }
-        self.is_held_back = self.must_hold_back();
-        let has_more_to_sweep = !self.is_held_back && self.route_and_sweep();
-        self.work = 0;
-        self.evict();
-        while self.work < TURN
-            && let Some(key) = self.attention.pop_front()
-        {
-            self.attend(key);
-        }
-        self.work = 0;
-        let has_more_to_read = !self.is_held_back && self.catch_up();
-        self.count_writes();
-        let has_new_rounds = !self.is_held_back && self.groups.waiting() > 0;
-        has_more_to_sweep
-            || has_more_to_read
-            || has_new_rounds
-            || !(self.attention.is_empty() && self.evictions.is_empty())
+    audience.turn.work = 0;
+    eviction::evict(audience, connections);
+    while audiences[key].turn.work < TURN
+        && let Some(connection) = audiences[key].attention.queue.pop_front()
+    {
+        attend(audiences, key, connections, connection);
     }
 
-    /// When it needs a turn even if nothing happens, on the steady clock.
-    pub fn next_turn(&self) -> u64 {
-        if self.is_held_back { self.next_tick.min(self.now + HELD_BACK_MS) } else { self.next_tick }
-    }
+    let audience = &mut *audiences[key];
+    audience.turn.work = 0;
+    let has_more_to_read = !audience.turn.is_held_back && catch_up(audience, connections);
+    eviction::count_writes(audience);
+    let has_new_rounds = !audience.turn.is_held_back && audience.groups.waiting() > 0;
+    let needs_attention = !(audience.attention.queue.is_empty() && audience.attention.evictions.is_empty());
+    has_more_to_sweep || has_more_to_read || has_new_rounds || needs_attention
+}
 
-    fn tick(&mut self) {
-        let now = self.now;
-        self.next_tick = (now / TICK_MS + 1) * TICK_MS;
-        let (mut lagging, mut starved, feed_is_starved) = (0, 0, self.feed.starvation().is_some());
-        self.enlist_if(|subscriber| {
-            let is_held_up = subscriber.link.is_blocked();
-            lagging += i64::from((is_held_up || subscriber.phase != Phase::Live) && !subscriber.cursor.is_replaying());
-            starved += u64::from(subscriber.count_hunger(feed_is_starved));
-            subscriber.is_heartbeat_due(now)
-                || subscriber.is_starved()
-                || now >= subscriber.deadline
-                || if is_held_up { subscriber.link.is_stalled(now) } else { subscriber.phase == Phase::Paused }
-        });
-        self.choose_evictions();
-        if starved > 0 {
-            self.report_starved(starved);
-        }
-        self.channel.metrics.lagging_readers.inc_by(lagging - std::mem::replace(&mut self.lagging, lagging));
+/// What has happened since the last turn, besides events.
+fn take_news(audience: &mut Audience, connections: &mut Connections) {
+    if audience.conditions.update(&audience.admission, &audience.channel) {
+        audience.enlist_if(connections, |_| true);
     }
-
-    fn attend(&mut self, key: u32) {
-        let (now, Some(subscriber)) = (self.now, self.subscribers.get_mut(key as usize)) else { return };
-        subscriber.listed = false;
-        self.work += if subscriber.link.is_blocked() { WRITE } else { 1 };
-        let is_gone = subscriber.link.resume(now).is_err();
-        match subscriber.phase {
-            Phase::Leaving(ending) if is_gone || !subscriber.may_have_unread(ending) || now >= subscriber.deadline => {
-                self.remove(key, ending);
-            }
-            Phase::Leaving(_) => {}
-            _ if is_gone => self.remove(key, Ending::ClientClosed),
-            _ if subscriber.link.is_stalled(now) => self.remove(key, Ending::Stalled),
-            _ if subscriber.is_starved() => self.send_away_starved(key),
-            _ => self.with(key, |audience| {
-                if audience.review(key)? {
-                    audience.tell_presence(key)?;
-                    audience.bring_up_to_date(key)?;
-                }
-                let subscriber = &mut audience.subscribers[key as usize];
-                if subscriber.is_heartbeat_due(now) {
-                    audience.work += WRITE;
-                    subscriber.heartbeat(&audience.channel.metrics, now)?;
-                }
-                Ok(())
-            }),
+    if std::mem::take(&mut audience.tick.is_due) {
+        review::enlist_revoked(audience, connections);
+        eviction::choose(audience, connections);
+    }
+    for key in audience.attention.wakers.take() {
+        if let Some(stream) = connections.stream(key) {
+            audience.attention.enlist(key, &mut stream.connection);
         }
+    }
+    while let Some(renewal) = audience.renewals.finished() {
+        let key = renewal.key;
+        end_on(review::renew(audience, connections, renewal), audience, connections, key);
     }
 }

@@ -1,4 +1,4 @@
-//! Wakers that say which subscriber they belong to, so that an audience needs only one task.
+//! Wakers that say which connection they belong to, so that an audience needs only one task.
 
 use std::{
     sync::Arc,
@@ -10,19 +10,19 @@ use tokio::sync::Notify;
 
 #[derive(Default)]
 pub struct Wakers {
-    subscribers: Mutex<Vec<u32>>,
+    connections: Mutex<Vec<u32>>,
     notify: Notify,
 }
 
-struct SubscriberWaker {
+struct ConnectionWaker {
     wakers: Arc<Wakers>,
-    subscriber: u32,
+    connection: u32,
 }
 
 impl Wakers {
-    /// It may be woken after the subscriber has gone, and so for whoever has its key by then.
-    pub fn waker(self: &Arc<Self>, subscriber: u32) -> Waker {
-        Arc::new(SubscriberWaker { wakers: self.clone(), subscriber }).into()
+    /// It may be woken after the connection has gone, and so for whoever has its key by then.
+    pub fn waker(self: &Arc<Self>, connection: u32) -> Waker {
+        Arc::new(ConnectionWaker { wakers: self.clone(), connection }).into()
     }
 
     pub fn ask_for_turn(&self) {
@@ -34,7 +34,7 @@ impl Wakers {
     }
 
     pub fn take(&self) -> Vec<u32> {
-        std::mem::take(&mut self.subscribers.lock())
+        std::mem::take(&mut self.connections.lock())
     }
 }
 
@@ -45,9 +45,9 @@ impl Wake for Wakers {
     }
 }
 
-impl Wake for SubscriberWaker {
+impl Wake for ConnectionWaker {
     fn wake(self: Arc<Self>) {
-        self.wakers.subscribers.lock().push(self.subscriber);
+        self.wakers.connections.lock().push(self.connection);
         self.wakers.ask_for_turn();
     }
 }

@@ -1,25 +1,25 @@
 //! A reader's place in a channel, and how it moves when it isn't following the live events:
 //! through a replay, a snapshot, a gap, or a poll.
 
-mod run;
-
 use std::{sync::Arc, time::Duration};
 
-use tidegate_core::nats::Error;
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Feed, Page, View,
-    history::{self, PAGE_MESSAGES, Want, cost},
-    lanes::Lane,
-    snapshot::{List, Listing},
+    budget::WriteBudget,
+    handle::Feed,
+    selector::{Choice, Resumed, Selector},
 };
 use crate::{
+    history::{Lane, List, Listing, PAGE_MESSAGES, Page, Timeline, View, Want, cost},
+    log::Error,
     protocol::{
+        encoding::Encoding,
         event::Event,
+        filter::Filter,
         position::{Gap, Position},
-        run::Following,
-        subscription::{Origin, Subscription},
+        request::{ReadRequest, Start},
+        run::Outcome,
     },
     shares::is_time_to_yield,
 };
@@ -46,7 +46,8 @@ pub struct Cursor {
     is_dense: bool,
     /// Present until `ready` is due.
     replay: Option<Box<Replay>>,
-    run: Option<Box<Following>>,
+    /// Boxed twice, so that a cursor without one spends only a word on it.
+    selector: Option<Box<Box<dyn Selector>>>,
 }
 
 #[derive(Clone)]
@@ -71,16 +72,9 @@ enum Snapshot {
     Listed(Arc<List>),
 }
 
-/// How much one step may bring. It brings one event even if that is larger.
-#[derive(Clone, Copy)]
-pub struct Room {
-    pub bytes: usize,
-    pub events: usize,
-}
-
 pub enum Step {
     Events(Vec<Arc<Event>>),
-    /// The cursor has started afresh, as the subscription's `from` says.
+    /// The cursor has started afresh, where its request starts.
     Gap(Gap),
     /// Nothing is known to follow.
     End,
@@ -102,40 +96,39 @@ impl Wait<'_> {
 
 impl Drop for Wait<'_> {
     fn drop(&mut self) {
-        self.feed.ring.write().waiters.remove(self.key);
+        self.feed.live.ring.write().waiters.remove(self.key);
     }
 }
 
 impl Cursor {
-    /// `None` if the subscription asks for a run, and there is none to follow.
-    pub async fn open(
-        feed: &Feed,
-        subscription: &Subscription,
-        id: Option<&str>,
-    ) -> Result<Option<(Self, Option<Gap>)>, Error> {
-        if subscription.run.is_some() {
-            return Box::pin(Self::open_run(feed, subscription, id)).await;
-        }
+    /// A cursor at the reader's id, or else where the request starts. The gap tells why the id wouldn't do.
+    pub async fn open(feed: &Feed, request: &ReadRequest, id: Option<&str>) -> Result<(Self, Option<Gap>), Error> {
         let (view, gap) = match id.map(str::parse::<Position>) {
             None => (feed.view().await?, None),
             Some(Err(gap)) => (feed.view().await?, Some(gap)),
-            Some(Ok(position)) => match feed.judge(position, subscription).await? {
-                (view, Ok(())) => return Ok(Some((Self::replaying(position, &view, Replay::new(&view)), None))),
+            Some(Ok(position)) => match feed.judge(position, &request.filter).await? {
+                (view, Ok(())) => return Ok((Self::replaying(position, &view, Replay::new(&view)), None)),
                 (view, Err(gap)) => (view, Some(gap)),
             },
         };
-        Ok(Some((Self::begin(feed, subscription, &view).await?, gap)))
+        Ok((Self::begin(feed, request, &view).await?, gap))
     }
 
-    async fn begin(feed: &Feed, subscription: &Subscription, view: &View) -> Result<Self, Error> {
+    /// A cursor that gets only what a selector takes. After a gap, what is gone already is no further gap.
+    pub fn selecting(Resumed { selector, position, view }: Resumed, is_after_gap: bool) -> Self {
+        let replay = Replay { takes_what_is_left: is_after_gap, floating: is_after_gap, ..Replay::new(&view) };
+        Self { selector: Some(Box::new(selector)), ..Self::replaying(position, &view, replay) }
+    }
+
+    async fn begin(feed: &Feed, request: &ReadRequest, view: &View) -> Result<Self, Error> {
         let (replay, first) = (Replay::new(view), Position::bare(view.stream.first_sequence.saturating_sub(1)));
-        Ok(match subscription.from {
-            Origin::Latest => Self::replaying(replay.end, view, replay),
-            Origin::Earliest => {
+        Ok(match request.start {
+            Start::Latest | Start::Run(_) => Self::replaying(replay.end, view, replay),
+            Start::Earliest => {
                 Self::replaying(first, view, Replay { takes_what_is_left: true, floating: true, ..replay })
             }
-            Origin::Snapshot => {
-                let snapshot = Some(Snapshot::Awaited(feed.last_of_each(&subscription.topics, view)));
+            Start::Snapshot => {
+                let snapshot = Some(Snapshot::Awaited(feed.snapshots.last_of_each(&request.filter.topics, view)));
                 let mut cursor = Self::replaying(first, view, Replay { snapshot, ..replay });
                 Box::pin(cursor.take_list(feed, FIRST_LOOK)).await?;
                 cursor
@@ -173,13 +166,19 @@ impl Cursor {
         if self.list().is_some_and(|list| list.is_wide)
             && let Some(replay) = &mut self.replay
         {
-            replay.changed_through = replay.changed_through.max(feed.ring.read().furthest().sequence);
+            replay.changed_through = replay.changed_through.max(feed.live.furthest().1.sequence);
         }
     }
 
     fn replaying(position: Position, view: &View, replay: Replay) -> Self {
-        let mut cursor =
-            Self { position, epoch: view.epoch, steps: 0, is_dense: false, replay: Some(Box::new(replay)), run: None };
+        let mut cursor = Self {
+            position,
+            epoch: view.epoch,
+            steps: 0,
+            is_dense: false,
+            replay: Some(Box::new(replay)),
+            selector: None,
+        };
         cursor.move_to(position);
         cursor
     }
@@ -188,7 +187,7 @@ impl Cursor {
         self.replay.is_some()
     }
 
-    /// The id for `ready` and for heartbeats, unless it is replaying or at its run's end.
+    /// The id for `ready` and for heartbeats, unless it is replaying or has had all that it will get.
     pub fn live_id(&self) -> Option<String> {
         (!self.is_replaying() && self.outcome().is_none()).then(|| self.id())
     }
@@ -205,56 +204,56 @@ impl Cursor {
     }
 
     /// Takes events from at most one page. After an error the cursor is where it was.
-    pub async fn advance(&mut self, feed: &Feed, subscription: &Subscription, room: Room) -> Result<Step, Error> {
+    pub async fn advance(&mut self, feed: &Feed, request: &ReadRequest, budget: WriteBudget) -> Result<Step, Error> {
         if self.outcome().is_some() {
             return Ok(Step::End);
         }
         if self.epoch != feed.head().0 {
-            return self.start_afresh(feed, subscription, Gap::Reset).await;
+            return self.start_afresh(feed, request, Gap::Reset).await;
         }
         if self.listing().is_some() {
             return Box::pin(self.take_list(feed, LOOK)).await.map(|()| Step::Events(Vec::new()));
         }
-        let Some(mut page) = self.next_page(feed, subscription).await? else { return Ok(Step::End) };
+        let Some(mut page) = self.next_page(feed, &request.filter).await? else { return Ok(Step::End) };
         if page.epoch != self.epoch {
             return Ok(Step::Events(Vec::new()));
         }
         if self.is_in_snapshot() {
             self.await_changes(feed);
         } else if self.has_lost_in(&page) {
-            return self.start_afresh(feed, subscription, Gap::Expired).await;
+            return self.start_afresh(feed, request, Gap::Expired).await;
         }
-        let mut events = self.take(&page, subscription, room);
+        let mut events = self.take(&page, request, budget);
         for _ in 0..RING_PAGES_A_STEP {
             let goes_on =
                 events.is_empty() && self.outcome().is_none() && !self.is_in_snapshot() && self.read_since().is_none();
             let next = (goes_on && !is_time_to_yield()).then(|| feed.recent(self.position.sequence)).flatten();
             let Some(next) = next.filter(|next| next.epoch == self.epoch) else { break };
             page = next;
-            events = self.take(&page, subscription, room);
+            events = self.take(&page, request, budget);
         }
         let has_everything = self.position.sequence >= feed.head().1.sequence;
         self.steps = if has_everything { 0 } else { self.steps.saturating_add(1) };
         Ok(Step::Events(events))
     }
 
-    async fn start_afresh(&mut self, feed: &Feed, subscription: &Subscription, gap: Gap) -> Result<Step, Error> {
+    async fn start_afresh(&mut self, feed: &Feed, request: &ReadRequest, gap: Gap) -> Result<Step, Error> {
         let after = self.position.sequence;
-        *self = match self.follows_run() {
-            true => Box::pin(self.run_after_gap(feed, subscription, gap)).await?,
-            false => Self::begin(feed, subscription, &feed.view().await?).await?,
+        *self = match &self.selector {
+            Some(selector) => Self::selecting(selector.after_gap(feed, request, self.position, gap).await?, true),
+            None => Self::begin(feed, request, &feed.view().await?).await?,
         };
-        if gap == Gap::Expired && subscription.from == Origin::Earliest && after > self.position.sequence {
+        if gap == Gap::Expired && request.start == Start::Earliest && after > self.position.sequence {
             // The loss lies in the middle of the stream. What precedes it has been delivered.
             self.move_to(Position::bare(after));
         }
         Ok(Step::Gap(gap))
     }
 
-    async fn next_page(&self, feed: &Feed, subscription: &Subscription) -> Result<Option<Arc<Page>>, Error> {
+    async fn next_page(&self, feed: &Feed, filter: &Filter) -> Result<Option<Arc<Page>>, Error> {
         let (after, lane) = (self.position.sequence, if self.is_deep() { Lane::Deep } else { Lane::Short });
         let Some((list, listed @ [next, ..])) = self.list().zip(self.listed()) else {
-            let of = Some(subscription).filter(|_| !self.is_dense && !self.is_in_snapshot());
+            let of = Some(filter).filter(|_| !self.is_dense && !self.is_in_snapshot());
             return feed.page(after, Want { of, since: self.read_since(), lane }).await;
         };
         let near = listed.partition_point(|sequence| *sequence < next + PAGE_MESSAGES as u64) as u64;
@@ -263,7 +262,7 @@ impl Cursor {
             None if near * cost::REQUEST >= PAGE_MESSAGES as u64 => {
                 feed.page(next - 1, Want { of: None, since: None, lane }).await
             }
-            None => Box::pin(history::read_scattered(feed, after, (list, listed), lane)).await.map(Some),
+            None => Box::pin(feed.pages.read_scattered(after, (list, listed), lane)).await.map(Some),
         }
     }
 
@@ -272,9 +271,9 @@ impl Cursor {
     }
 
     /// Moves past what fits of a page.
-    fn take(&mut self, page: &Page, subscription: &Subscription, room: Room) -> Vec<Arc<Event>> {
+    fn take(&mut self, page: &Page, request: &ReadRequest, budget: WriteBudget) -> Vec<Arc<Event>> {
         let (after, listed) = (self.position.sequence, self.listed());
-        let (mut wanted, mut reach) = page.select(subscription, after);
+        let (mut wanted, mut reach) = page.select(&request.filter, after);
         let is_dense = wanted.len() >= 64 && wanted.len() as u64 * DENSE > reach.sequence - after;
         if let Some(replay) = self.replay.as_ref().filter(|_| self.is_in_snapshot()) {
             wanted.retain(|event| match (listed, event.position.sequence) {
@@ -283,10 +282,10 @@ impl Cursor {
             });
             reach = if reach.sequence < replay.end.sequence { reach } else { replay.end };
         }
-        let (events, is_through) = match self.follows_run() {
-            true => self.take_of_run(wanted, subscription.envelope, room),
+        let (events, is_through) = match self.has_selector() {
+            true => self.select(wanted, request.encoding, budget),
             false => {
-                let fitting = &wanted[..room.fits(wanted.iter().copied(), subscription.envelope)];
+                let fitting = &wanted[..budget.fits(wanted.iter().copied(), request.encoding)];
                 self.position = fitting.last().map_or(self.position, |event| event.position);
                 (fitting.iter().map(|event| Arc::clone(event)).collect(), fitting.len() == wanted.len())
             }
@@ -299,6 +298,51 @@ impl Cursor {
         events
     }
 
+    /// Whether it picks among its filter's events, and so can't share writes with other readers.
+    pub fn has_selector(&self) -> bool {
+        self.selector.is_some()
+    }
+
+    /// Set once it has had all that it will get.
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.selector.as_ref()?.outcome()
+    }
+
+    pub fn id(&self) -> String {
+        format!("{}{}", self.position, self.selector.as_ref().map_or("", |selector| selector.id_suffix()))
+    }
+
+    /// Moves through its filter's next events while the budget lasts. Gives those that the selector takes, and tells
+    /// whether it got past them all.
+    pub fn select<'a>(
+        &mut self,
+        wanted: impl IntoIterator<Item = &'a Arc<Event>>,
+        encoding: Encoding,
+        budget: WriteBudget,
+    ) -> (Vec<Arc<Event>>, bool) {
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        let Some(selector) = &mut self.selector else { return (events, false) };
+        for event in wanted {
+            bytes += encoding.frame(event).len();
+            if !events.is_empty() && (bytes > budget.bytes || events.len() >= budget.events) {
+                return (events, false);
+            }
+            match selector.choose(event) {
+                Choice::Take => events.push(event.clone()),
+                Choice::Skip => {}
+                Choice::GoBackTo(sequence) => {
+                    self.position = Position::bare(sequence);
+                    return (events, false);
+                }
+            }
+            self.position = event.position;
+            if selector.outcome().is_some() {
+                return (events, false);
+            }
+        }
+        (events, true)
+    }
+
     /// Whether it has had every event that the feed has.
     pub fn is_at_head(&self, feed: &Feed) -> bool {
         self.is_at(feed.head())
@@ -308,17 +352,17 @@ impl Cursor {
         !self.is_replaying() && epoch == self.epoch && self.position.sequence >= head.sequence
     }
 
-    /// Begins to wait for an event of the subscription. `None` if there may be one already.
-    pub fn wait<'a>(&self, feed: &'a Feed, subscription: &Subscription) -> Option<Wait<'a>> {
-        let mut ring = feed.ring.write();
-        let (key, wake) = self.is_at((ring.epoch, ring.head())).then(|| ring.waiters.add(subscription))?;
+    /// Begins to wait for an event that the filter wants. `None` if there may be one already.
+    pub fn wait<'a>(&self, feed: &'a Feed, filter: &Filter) -> Option<Wait<'a>> {
+        let mut ring = feed.live.ring.write();
+        let (key, wake) = self.is_at((ring.epoch, ring.head())).then(|| ring.waiters.add(filter))?;
         Some(Wait { feed, key, wake })
     }
 
     /// Moves past the events of others that came during the wait, without looking at them.
     pub fn end_wait(&mut self, wait: Wait<'_>) {
         let reached = {
-            let ring = &mut *wait.feed.ring.write();
+            let ring = &mut *wait.feed.live.ring.write();
             let head = ring.head();
             ring.waiters.wake(wait.key, head)
         };
@@ -381,18 +425,5 @@ impl Replay {
             snapshot: None,
             changed_through: 0,
         }
-    }
-}
-
-impl Room {
-    /// How many of these events, from the first, fit.
-    pub fn fits<'a>(self, events: impl Iterator<Item = &'a Arc<Event>>, envelope: bool) -> usize {
-        let mut bytes = 0;
-        let fitting = events.take(self.events).take_while(|event| {
-            let first = bytes == 0;
-            bytes += event.frame(envelope).len();
-            first || bytes <= self.bytes
-        });
-        fitting.count()
     }
 }

@@ -9,8 +9,11 @@ use std::{
     },
 };
 
-use super::{Page, large::Large, waiters::Waiters};
-use crate::protocol::{event::Event, position::Position};
+use super::waiters::Waiters;
+use crate::{
+    history::{LargeEvents, Page},
+    protocol::{event::Event, position::Position},
+};
 
 const PAGE_EVENTS: usize = 256;
 const PAGE_WEIGHT: usize = 512 * 1024;
@@ -21,7 +24,7 @@ pub struct Ring {
     /// Here, so that no event can come between a poll's last look and its wait.
     pub waiters: Waiters,
     /// Shared with the pages of history.
-    pub large: Arc<Large>,
+    pub large: Arc<LargeEvents>,
     full: VecDeque<Arc<Page>>,
     open: Page,
     /// The furthest position that the server has reported. Subscribers may stand there before the head does.

@@ -2,14 +2,11 @@
 
 use std::time::Duration;
 
-use tidegate_core::nats::Error;
-
-use crate::metrics::STARVATION_CAUSES;
+use crate::{log::Error, metrics::STARVATION_CAUSES};
 
 /// Longer than a restart or a failover of NATS takes.
 pub const STARVATION: Duration = Duration::from_secs(14);
 const JETSTREAM_UNAVAILABLE: u32 = 10008;
-const STREAM_NOT_FOUND: u32 = 10059;
 const STREAM_OFFLINE: u32 = 10118;
 
 #[derive(Clone, PartialEq)]
@@ -32,7 +29,9 @@ impl From<&Error> for Starvation {
             Error::Disconnected | Error::ConnectionLost => nats_away,
             Error::TimedOut
             | Error::NoAnswer
-            | Error::Refused { code: JETSTREAM_UNAVAILABLE | STREAM_NOT_FOUND | STREAM_OFFLINE, .. } => no_leader,
+            | Error::Refused { code: JETSTREAM_UNAVAILABLE | Error::STREAM_NOT_FOUND | STREAM_OFFLINE, .. } => {
+                no_leader
+            }
             Error::Refused { .. } => no_consumer,
             _ => no_progress,
         };

@@ -6,7 +6,7 @@ use slab::Slab;
 use tokio::sync::Notify;
 
 use super::index::Index;
-use crate::protocol::{event::Event, position::Position, subscription::Subscription};
+use crate::protocol::{event::Event, filter::Filter, position::Position};
 
 /// What finding an event's polls may take, in matches against a pattern.
 const MATCHES_A_WAITER: usize = 2;
@@ -20,17 +20,17 @@ pub struct Waiters {
 }
 
 struct Waiter {
-    subscription: Subscription,
+    filter: Filter,
     wake: Arc<Notify>,
     /// The feed's head when it was woken. Up to there it had no event for this waiter.
     woken_at: Option<Position>,
 }
 
 impl Waiters {
-    pub fn add(&mut self, subscription: &Subscription) -> (u32, Arc<Notify>) {
+    pub fn add(&mut self, filter: &Filter) -> (u32, Arc<Notify>) {
         let (key, wake) = (self.waiters.vacant_key() as u32, Arc::new(Notify::new()));
-        self.index.insert(&subscription.topics, key);
-        self.waiters.insert(Waiter { subscription: subscription.clone(), wake: wake.clone(), woken_at: None });
+        self.index.insert(&filter.topics, key);
+        self.waiters.insert(Waiter { filter: filter.clone(), wake: wake.clone(), woken_at: None });
         (key, wake)
     }
 
@@ -38,7 +38,7 @@ impl Waiters {
     pub fn wake(&mut self, key: u32, head: Position) -> Position {
         let waiter = &mut self.waiters[key as usize];
         *waiter.woken_at.get_or_insert_with(|| {
-            self.index.remove(&waiter.subscription.topics, key);
+            self.index.remove(&waiter.filter.topics, key);
             waiter.wake.notify_one();
             head
         })
@@ -52,9 +52,9 @@ impl Waiters {
         let (mut wanted, mut matches) = (Vec::new(), 0);
         let most = MATCHES_A_WAITER * self.waiters.len() + SPARE_MATCHES;
         let is_cheap = self.index.candidates(&event.topic).all(|key| {
-            let subscription = &self.waiters[key as usize].subscription;
-            wanted.extend(subscription.wants(event).then_some(key));
-            matches += subscription.topics.len();
+            let filter = &self.waiters[key as usize].filter;
+            wanted.extend(filter.wants(event).then_some(key));
+            matches += filter.topics.len();
             matches <= most
         });
         if !is_cheap {
@@ -91,7 +91,7 @@ mod tests {
     fn an_event_wakes_only_those_that_want_it_and_tells_them_what_they_may_skip() {
         let mut waiters = Waiters::default();
         let [mine, named, theirs] = ["topic=u.1&topic=u.*", "topic=u.1&event=paid", "topic=v"]
-            .map(|query| waiters.add(&Query(query).subscription().unwrap()));
+            .map(|query| waiters.add(&Query(query).read_request().unwrap().filter));
         for (sequence, topic) in (1..).zip(["w", "u.1", "u.1"]) {
             waiters.offer(&Event::new(Position::bare(sequence), topic, None, b""), Position::bare(sequence - 1));
         }

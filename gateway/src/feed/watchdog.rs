@@ -3,11 +3,13 @@
 
 use std::{sync::atomic::Ordering, time::Duration};
 
-use tidegate_core::nats::{Error, Load};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Feed, STARVATION, Starvation};
-use crate::{process::clock, protocol::position::Position};
+use super::{
+    live::LiveEnd,
+    starvation::{STARVATION, Starvation},
+};
+use crate::{log::Error, process::clock, protocol::position::Position};
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// How often the leader of a quiet stream is asked. With a single copy, heartbeats count in between.
@@ -19,7 +21,7 @@ const QUEUEING: Duration = Duration::from_millis(1500);
 const DOUBT: Duration = Duration::from_secs(5);
 
 struct Watchdog<'a> {
-    feed: &'a Feed,
+    live: &'a LiveEnd,
     head: (u32, Position),
     /// When the feed was last known to have, or be getting, every event.
     current: Instant,
@@ -29,14 +31,16 @@ struct Watchdog<'a> {
     is_owed: bool,
 }
 
-pub async fn run(feed: &Feed) {
+pub async fn run(live: &LiveEnd) {
     let now = Instant::now();
-    let mut watchdog = Watchdog { feed, head: feed.head(), current: now, looked: now, asked: now, is_owed: false };
-    let (mut sessions, mut trouble) = (feed.session.subscribe(), Error::TimedOut);
+    let mut watchdog = Watchdog { live, head: live.head(), current: now, looked: now, asked: now, is_owed: false };
+    let (mut new_session, mut trouble) = (Box::pin(live.session.changed()), Error::TimedOut);
     loop {
         let (began, deadline) = (Instant::now(), watchdog.current + STARVATION);
         let next_look = async {
-            drop(timeout(PAUSE, sessions.changed()).await);
+            if timeout(PAUSE, &mut new_session).await.is_ok() {
+                new_session.set(live.session.changed());
+            }
             watchdog.look().await
         };
         tokio::select! {
@@ -48,28 +52,28 @@ pub async fn run(feed: &Feed) {
             // The process itself stood still, which says nothing of the feed.
             watchdog.current = Instant::now();
         }
-        feed.is_in_doubt.store(watchdog.current.elapsed() >= DOUBT, Ordering::Relaxed);
+        live.health.is_in_doubt.store(watchdog.current.elapsed() >= DOUBT, Ordering::Relaxed);
         let starvation = (watchdog.current.elapsed() >= STARVATION).then(|| Starvation::from(&trouble));
-        if *feed.starvation.borrow() != starvation {
-            feed.starvation.send_replace(starvation);
-            feed.wake_everybody();
+        if live.health.starvation.get() != starvation {
+            live.health.starvation.set(starvation);
+            live.wake_everybody();
         }
     }
 }
 
 impl Watchdog<'_> {
     async fn look(&mut self) -> Result<(), Error> {
-        let (feed, last_look) = (self.feed, std::mem::replace(&mut self.looked, Instant::now()));
-        let heard = clock::instant(feed.heard.load(Ordering::Relaxed));
-        if std::mem::replace(&mut self.head, feed.head()) != self.head {
+        let (live, last_look) = (self.live, std::mem::replace(&mut self.looked, Instant::now()));
+        let heard = clock::instant(live.health.heard.load(Ordering::Relaxed));
+        if std::mem::replace(&mut self.head, live.head()) != self.head {
             (self.current, self.is_owed) = (self.current.max(heard).max(last_look), false);
             return Ok(());
         }
-        let replicated = feed.last_state().replicated;
+        let replicated = live.log.last_state().replicated;
         if !replicated && !self.is_owed {
             self.current = self.current.max(heard);
         }
-        feed.current_session(Instant::now()).await?;
+        live.current_session(Instant::now()).await?;
         let interval = if replicated { REPLICATED } else { SINGLE };
         if self.is_owed || self.asked.elapsed() >= interval || self.current.elapsed() >= interval {
             self.ask().await?;
@@ -78,23 +82,23 @@ impl Watchdog<'_> {
     }
 
     async fn ask(&mut self) -> Result<(), Error> {
-        let (feed, head) = (self.feed, self.head.1.sequence);
-        let _turn = timeout(QUEUEING, feed.nats.reserve(Load::Upkeep)).await.map_err(|_| Error::TimedOut)?;
+        let (live, head) = (self.live, self.head.1.sequence);
+        let _turn = timeout(QUEUEING, live.log.raw.reserve_upkeep()).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
-        let stream = feed.checked_state().await?;
+        let stream = live.checked_state().await?;
         let is_owed = stream.last_sequence > head
-            && feed.match_after(&stream, (head, stream.last_sequence), ">").await?.is_some();
+            && live.log.match_after(&stream, (head, stream.last_sequence), ">").await?.is_some();
         let was_owed = std::mem::replace(&mut self.is_owed, is_owed);
         if !is_owed {
             self.current = self.current.max(self.asked - Duration::from_micros(stream.majority_age));
             return Ok(());
         }
-        if feed.is_delivering.load(Ordering::Relaxed) {
+        if live.health.is_delivering.load(Ordering::Relaxed) {
             // A restart would only cost the pump its place in the queue.
             return Err(Error::Interrupted("the channel's events are waiting behind other channels'".to_owned()));
         }
-        if was_owed && feed.head() == self.head {
-            feed.restart.notify_waiters();
+        if was_owed && live.head() == self.head {
+            live.restart.notify_waiters();
         }
         Err(Error::Interrupted("the stream has new events, and its consumers deliver none".to_owned()))
     }

@@ -7,7 +7,7 @@ use flate2::read::GzEncoder;
 use futures_util::FutureExt;
 use serde_json::Value;
 
-use super::{accepted, first_line};
+use super::checks::{accepted, first_line};
 use crate::{
     http::{
         batch,

@@ -6,7 +6,7 @@ use actix_web::{HttpRequest, http::header};
 use serde_json::{Value, json};
 use tidegate_core::{channel::Cors, text};
 
-use super::accepted;
+use super::checks::accepted;
 use crate::{
     admission::access::callback::{App, answer::Grant},
     http::caller,

@@ -10,10 +10,13 @@ use actix_web::{
 };
 use ipnet::IpNet;
 
-use super::{accepted, first_line, tokens::GATE};
+use super::{
+    checks::{accepted, first_line},
+    tokens::GATE,
+};
 use crate::{
     admission::access::Carrier,
-    http::{caller, publisher, subscribe},
+    http::{caller, event_stream, publisher},
     server::transport::malformed::Witness,
 };
 
@@ -44,7 +47,7 @@ fn check(request: &HttpRequest, text: &str) -> bool {
     let (trusted, has) = ([IpNet::new_assert([10, 0, 0, 0].into(), 8)], |name| request.headers().contains_key(name));
     assert_eq!(caller::address(request, &[]).to_string(), "10.0.0.1");
     assert!(caller::address(request, &trusted).to_string() == "10.0.0.1" || has(header::X_FORWARDED_FOR));
-    assert!(!subscribe::is_accepted(request) || text.contains("text/event-stream"));
+    assert!(!event_stream::is_accepted(request) || text.contains("text/event-stream"));
 
     let offered: Vec<_> = publisher::offered(request).collect();
     assert!(offered.len() <= 3 && offered.iter().all(|token| !token.is_empty()));

@@ -8,10 +8,10 @@ use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tidegate_core::{algorithm::Algorithm, channel::Cors};
 
-use super::{accepted, first_line};
+use super::checks::{accepted, first_line};
 use crate::{
     admission::access::{
-        Admission, Credentials, Gate, KeySets,
+        Authorization, Credentials, Gate, KeySets,
         jwks::{keys::Keys, source::jwks_url},
         jws::{self, Jws},
     },
@@ -29,7 +29,7 @@ pub static GATE: LazyLock<Gate> = LazyLock::new(|| {
     Gate::new(&serde_json::from_value(access).expect("rules"), &Cors::default(), "shop", &KeySets::default())
 });
 
-fn admit(token: &str) -> Option<Admission> {
+fn admit(token: &str) -> Option<Authorization> {
     let credentials = Credentials { token: token.into(), ambient: None };
     accepted(GATE.admit(Some(&credentials), &[]).now_or_never().expect("nothing to wait for"))
 }
@@ -65,7 +65,7 @@ pub fn signed_claims(input: &[u8]) -> bool {
     assert!(claims["exp"].as_f64().is_some_and(|seconds| seconds * 1000.0 > now as f64));
     let latest = clock::unix_ms() + 60_001;
     assert!(claims["nbf"].is_null() || claims["nbf"].as_f64().is_some_and(|seconds| seconds * 1000.0 < latest as f64));
-    assert!(admission.pass.expect("a pass").issued < latest);
+    assert!(admission.principal.expect("a principal").issued < latest);
     for pattern in admission.topics {
         let tokens: Vec<_> = pattern.as_str().split('.').collect();
         assert!(

@@ -3,7 +3,7 @@
 use tidegate_core::topic::{Pattern, Topic};
 use url::form_urlencoded;
 
-use super::accepted;
+use super::checks::accepted;
 use crate::protocol::{position::Position, query::Query};
 
 /// Against a parser that we didn't write: nothing that was asked for is lost, and nothing else is made up.
@@ -28,12 +28,12 @@ pub fn query(text: &str) -> bool {
     }
     accepted(query.wants_presence());
     for has_runs in [false, true] {
-        let Some(reader) = accepted(query.subscription_with_run(has_runs)) else { continue };
-        let has_one_topic = matches!(&*reader.topics, [topic] if topic.as_str().parse::<Topic>().is_ok());
-        assert!(if reader.run.is_some() { has_runs && has_one_topic } else { !reader.comments });
+        let Some(reader) = accepted(query.read_request_with_run(has_runs)) else { continue };
+        let has_one_topic = matches!(&*reader.filter.topics, [topic] if topic.as_str().parse::<Topic>().is_ok());
+        assert!(if reader.filter.with_markers { has_runs && has_one_topic } else { reader.encoding.can_tell_gaps() });
     }
 
-    let Some(asked) = accepted(query.subscription()) else { return false };
+    let Some(asked) = accepted(query.read_request()).map(|request| request.filter) else { return false };
     let topics: Vec<_> = asked.topics.iter().map(Pattern::as_str).collect();
     let names: Vec<_> = asked.names.iter().map(|name| &**name).collect();
     assert!(given(&["topic", "topic[]", "topic[0]", "topics"]).iter().all(|topic| topics.contains(topic)));

@@ -27,7 +27,7 @@ pub async fn answer(state: &Arc<GatewayState>, request: &HttpRequest) -> Option<
         "/healthz" => HttpResponse::Ok().insert_header(ContentType::plaintext()).body("ok\n"),
         "/readyz" => readiness(state),
         "/metrics" => {
-            let (_awaited, state) = (state.drain.request(), state.clone());
+            let (_awaited, state) = (state.admission.drain.request(), state.clone());
             let scraper = request.peer_addr().filter(|_| request.headers().contains_key(SCRAPE_HEADER));
             match tokio::task::spawn_blocking(move || metrics::render(state, scraper.map(|peer| peer.ip()))).await {
                 Ok(Ok(page)) => HttpResponse::Ok()

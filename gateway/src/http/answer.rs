@@ -14,7 +14,7 @@ use actix_web::{
 };
 use bytes::Bytes;
 
-use super::Call;
+use super::call::Call;
 use crate::shares::{Held, Resource};
 
 /// The HTTP/1 server copies what it is given into a buffer that it keeps, so it is given little at a time.
@@ -57,9 +57,14 @@ pub fn json_answer(text: Vec<u8>, mut held: Held) -> HttpResponse {
         .body(Pieces(Bytes::from_owner(Counted { text, _held: held })))
 }
 
+/// For a reader of a run that there is none of. It stops an `EventSource` for good.
+pub fn no_run() -> HttpResponse {
+    HttpResponse::NoContent().insert_header((header::CACHE_CONTROL, "no-store")).finish()
+}
+
 impl Call<'_> {
     /// Call before making an answer. Near the memory limit, it waits while the channel has written its share.
-    pub(super) async fn room_to_write(&self) {
+    pub(super) async fn wait_to_write(&self) {
         drop(self.channel.account.wait_for(Resource::Writes, 1).await);
     }
 }

@@ -14,8 +14,8 @@ use crate::{
     admission::quota::BATCH_EVENTS,
     protocol::{
         event::CONTROL_NAMES,
+        label::{check_label, check_name},
         refusal::{Kind, Refusal},
-        subscription::{check_label, check_name},
     },
 };
 

@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt, stream::Peekable};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::encoding::Compression;
-use super::{Call, caller};
+use super::{call::Call, caller};
 use crate::{
     link::PATIENCE,
     protocol::refusal::{Kind, Refusal},

@@ -10,10 +10,7 @@ use actix_web::{
 use ipnet::IpNet;
 
 use crate::{
-    admission::access::{
-        Ambient, Carrier, Credentials, Gate, MOST_TOKEN_BYTES, TOO_LONG,
-        callback::{App, Login},
-    },
+    admission::access::{Ambient, Carrier, Credentials, Gate, Login, MOST_TOKEN_BYTES, TOO_LONG, callback::App},
     protocol::{
         query::Query,
         refusal::{Kind, Refusal},

@@ -10,20 +10,16 @@ use tidegate_core::nats::{Ack, Error, Outgoing};
 use tokio::time::Instant;
 
 use super::{
-    Call,
     batch::{self, Publication},
     body::Payload,
-    publisher::Need,
+    call::Call,
 };
 use crate::{
-    admission::quota::BATCH_BYTES,
+    admission::{Action, quota::BATCH_BYTES},
     broker::{Charge, Outlet},
+    log::format::{KEY_HEADER, NAME_HEADER, event_subject},
     process::trace::{self, Span},
-    protocol::{
-        control_event::Reconnect,
-        event::NAME_HEADER,
-        refusal::{Kind, Refusal},
-    },
+    protocol::refusal::{Kind, Reconnect, Refusal},
     shares::Resource,
 };
 
@@ -44,14 +40,14 @@ struct Receipts<'a> {
 
 impl Call<'_> {
     pub(super) async fn publish(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
-        let _request = self.authorize_publisher()?;
-        let (query, limit) = (self.query(), self.terms.config.limits.max_event_size);
+        let writer = self.admit_writer(Action::Publish).await?;
+        let (query, limit) = (self.query(), self.settings.config.limits.max_event_size);
         let key = self.request.headers().get("idempotency-key").map(|key| str::from_utf8(key.as_bytes())).transpose();
         let key = key.map_err(|_| Kind::BadRequest.because("the Idempotency-Key is not valid UTF-8"))?;
         let event = Publication::new(query.only("topic")?.as_deref(), query.only("event")?.as_deref(), key)?;
         // In UTF-16 an event that fits may take twice the bytes, and its mark.
         let body = self.body(payload, Resource::Bodies, 2 * limit as usize + 3, || batch::too_large(limit)).await?;
-        self.confirm(Need::Publish)?;
+        writer.recheck()?;
         if body.text.is_empty() && query.as_written("data").any(|data| !data.is_empty()) {
             return Err(Kind::BadRequest.because("the body is empty, and data is no parameter: send it as the body"));
         }
@@ -62,12 +58,12 @@ impl Call<'_> {
         span.set("tidegate.topic", || event.topic.as_str().to_owned());
         let message = self.outgoing(&mut event, span.traceparent().as_deref());
         let storing = async {
-            match &self.terms.room {
-                Some(room) => Box::pin(room.store(&nats, message)).await,
+            match &self.settings.headroom_writer {
+                Some(headroom) => Box::pin(headroom.store(&nats, message)).await,
                 None => nats.store(message.subject, message.headers, message.payload).await,
             }
         };
-        let outcome = nats.under_one_leader(&self.terms.config.stream, storing).await.flatten();
+        let outcome = nats.under_one_leader(&self.settings.config.stream, storing).await.flatten();
         self.channel.metrics.publish_duration.observe(start.elapsed().as_secs_f64(), span.trace_id());
         refund(&mut charge, &event, &outcome);
         let receipt = self.receipt(outcome, &event, &mut span)?;
@@ -75,7 +71,7 @@ impl Call<'_> {
     }
 
     pub(super) async fn publish_batch(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
-        let _request = self.authorize_publisher()?;
+        let writer = self.admit_writer(Action::Publish).await?;
         let query = self.query();
         if query.last("topic")?.or(query.last("event")?).is_some()
             || self.request.headers().contains_key("idempotency-key")
@@ -88,9 +84,9 @@ impl Call<'_> {
                 Kind::TooLarge.because("the batch is larger than the limit of 8 MiB")
             })
             .await?;
-        let (text, limit) = (body.text.clone(), self.terms.config.limits.max_event_size);
+        let (text, limit) = (body.text.clone(), self.settings.config.limits.max_event_size);
         let mut events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
-        self.confirm(Need::Publish)?;
+        writer.recheck()?;
         let (Outlet { nats, .. }, mut charge) = self.admit_events(&events).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
@@ -99,12 +95,12 @@ impl Call<'_> {
         let messages = events.iter_mut().map(|event| self.outgoing(event, parent.as_deref()));
         let messages = messages.collect();
         let storing = async {
-            match &self.terms.room {
-                Some(room) => Box::pin(room.store_all(&nats, messages)).await,
+            match &self.settings.headroom_writer {
+                Some(headroom) => Box::pin(headroom.store_all(&nats, messages)).await,
                 None => nats.store_all(messages).await,
             }
         };
-        let outcomes = nats.under_one_leader(&self.terms.config.stream, storing).await;
+        let outcomes = nats.under_one_leader(&self.settings.config.stream, storing).await;
         self.channel.metrics.publish_duration.observe(start.elapsed().as_secs_f64(), span.trace_id());
         let outcomes = outcomes.map_err(not_stored).inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
         events.iter().zip(&outcomes).for_each(|(event, outcome)| refund(&mut charge, event, outcome));
@@ -131,12 +127,12 @@ impl Call<'_> {
 
     async fn admit_events(&self, events: &[Publication]) -> Result<(Outlet, Charge), Refusal> {
         let data = events.iter().map(|event| event.data.len()).sum();
-        if self.terms.config.quota.is_some() {
+        if self.settings.config.quota.is_some() {
             self.channel.tenant.quota.spend(events.len(), data)?;
         }
-        let outlet = self.state().broker.outlet(&self.channel.footprint);
+        let outlet = self.state.broker.outlet(&self.channel.footprint);
         let events = events.iter().map(|event| (event.topic.as_str(), event.key.as_deref()));
-        let charge = outlet.admit(&self.terms.config.subject_prefix, events, data).await?;
+        let charge = outlet.admit(&self.settings.config.subject_prefix, events, data).await?;
         Ok((outlet, charge))
     }
 
@@ -148,14 +144,14 @@ impl Call<'_> {
     ) -> Outgoing {
         let mut headers = None;
         for (header, value) in
-            [(NAME_HEADER, name.as_deref()), ("Nats-Msg-Id", key.as_deref()), (trace::HEADER, traceparent)]
+            [(NAME_HEADER, name.as_deref()), (KEY_HEADER, key.as_deref()), (trace::HEADER, traceparent)]
         {
             if let Some(value) = value {
                 headers.get_or_insert_with(HeaderMap::new).insert(header, value);
             }
         }
         Outgoing {
-            subject: [&self.terms.config.subject_prefix, ".", topic.as_str()].concat(),
+            subject: event_subject(&self.settings.config.subject_prefix, topic.as_str()),
             headers,
             payload: std::mem::take(data),
         }

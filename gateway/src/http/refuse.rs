@@ -6,11 +6,12 @@ use actix_web::{
 };
 use tidegate_core::channel::ChannelConfig;
 
-use super::{cors, publisher, subscribe};
+use super::{cors, event_stream, publisher};
 use crate::protocol::{
-    control_event::{self, Reconnect},
+    control_event::{ControlEvent, retry_delay},
+    encoding::Encoding,
     query::Query,
-    refusal::{Kind, Refusal},
+    refusal::{Kind, Reconnect, Refusal},
 };
 
 /// `is_stream` says that the request was for the stream's route.
@@ -20,13 +21,14 @@ pub fn response(
     config: Option<&ChannelConfig>,
     is_stream: bool,
 ) -> HttpResponse {
-    let delay = control_event::retry_delay(config) + refusal.wait;
-    let reads_comments = is_stream && Query(request.query_string()).wants_comments();
+    let delay = retry_delay(config) + refusal.wait;
+    let reads_events = is_stream && Query(request.query_string()).takes_control_events();
     let mut response = match refusal.kind {
         // Any other status stops an `EventSource` for good.
-        Kind::Passing(why) if is_stream && subscribe::is_accepted(request) && !reads_comments => {
-            let mut response = HttpResponse::Ok().body(why.frames(delay));
-            *response.headers_mut() = subscribe::headers();
+        Kind::Passing(why) if reads_events && event_stream::is_accepted(request) => {
+            let mut response =
+                HttpResponse::Ok().body(Encoding::default().render([ControlEvent::Reconnect { why, delay }]));
+            *response.headers_mut() = event_stream::headers();
             response
         }
         kind => {

@@ -7,14 +7,9 @@ use serde::Deserialize;
 use serde_json::Value;
 use tidegate_core::units;
 
-use super::{
-    Call, batch,
-    body::Payload,
-    publish,
-    publisher::{self, Need},
-};
+use super::{batch, body::Payload, call::Call, publish};
 use crate::{
-    admission::{access::Unwritten, drain},
+    admission::{Action, access::Unwritten},
     protocol::refusal::{Kind, Refusal},
     shares::Resource,
 };
@@ -30,40 +25,14 @@ struct Revocation {
 }
 
 impl Call<'_> {
-    /// Takes a token of `revoke`, or a publish token.
-    fn authorize_revoker(&self) -> Result<drain::Request<'_>, Refusal> {
-        let (own, publishes) = (&self.terms.config.revoke_tokens, self.terms.config.publish_tokens.is_some());
-        let tokens = match own {
-            Some(tokens) => tokens,
-            None if publishes => return self.authorize_publisher(),
-            None => {
-                return Err(Kind::Forbidden.because("nobody may revoke: the channel's spec has no revoke or publish"));
-            }
-        };
-        if self.has_revoke_token() {
-            return self.hold_open();
-        }
-        let cause = match publisher::offered(self.request).next() {
-            _ if tokens.is_empty() => "the channel has no revoke token: its Secret is missing or empty",
-            Some(_) => "the revoke token is wrong",
-            None => "revoking needs the channel's revoke token: send it as Authorization: Bearer",
-        };
-        match self.authorize_publisher() {
-            Err(refusal) if matches!(refusal.kind, Kind::Unauthorized | Kind::Forbidden) => {
-                Err(Kind::Unauthorized.because(cause))
-            }
-            as_publisher => as_publisher,
-        }
-    }
-
     pub(super) async fn revoke(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
-        let _request = self.authorize_revoker()?;
+        let writer = self.admit_writer(Action::Revoke).await?;
         let body = self
             .body(payload, Resource::RevocationBodies, MOST_BODY_BYTES, || {
                 Kind::TooLarge.because("the body is larger than the limit of 16 KiB")
             })
             .await?;
-        self.confirm(Need::Revoke)?;
+        writer.recheck()?;
         let revocation: Revocation = serde_json::from_slice(&body.text).map_err(batch::invalid)?;
         let subject = match revocation.subject {
             Value::String(text) if !text.is_empty() => text,
@@ -76,15 +45,15 @@ impl Call<'_> {
             Some(Ok(_)) => return Err(Kind::BadRequest.because("for must be 1s or more")),
             Some(Err(error)) => return Err(Kind::BadRequest.because(format_args!("for: {error}"))),
         };
-        answer(self.state().revocations.revoke(&self.channel.id, &subject, period).await)
+        answer(self.state.revocation_store.revoke(&self.channel.id, &subject, period).await)
     }
 
     pub(super) async fn lift_revocation(&self) -> Result<HttpResponse, Refusal> {
-        let _request = self.authorize_revoker()?;
+        let _writer = self.admit_writer(Action::Revoke).await?;
         let mut subjects = self.query().all("subject");
         match (subjects.next().transpose()?, subjects.next()) {
             (Some(subject), None) if !subject.is_empty() => {
-                answer(self.state().revocations.lift(&self.channel.id, &subject).await)
+                answer(self.state.revocation_store.lift(&self.channel.id, &subject).await)
             }
             _ => Err(Kind::BadRequest.because("name one subject whose revocation is to be lifted, as ?subject=ann")),
         }

@@ -9,24 +9,27 @@ use actix_web::{
 use bytes::Bytes;
 use futures_util::StreamExt;
 use serde_json::json;
-use tidegate_core::{channel::Runs, nats::Error, text::quoted, topic::Topic};
+use tidegate_core::{channel::Runs, text::quoted, topic::Topic};
 use tokio::time::timeout;
 
 use super::{
-    Call, batch,
+    batch,
     body::{Payload, encoding},
+    call::Call,
     caller, publish,
-    publisher::Need,
 };
 use crate::{
-    feed::Upload,
+    admission::Action,
+    broker::Outlet,
+    log::{Error, JetStream},
     protocol::{
-        control_event::Reconnect,
-        refusal::{Kind, Refusal},
+        label::check_name,
+        refusal::{Kind, Reconnect, Refusal},
+        request::NO_RUNS,
         run::Outcome,
-        subscription::{NO_RUNS, check_name},
         upload::{Parser, TooLarge},
     },
+    runs::{self, Upload},
     shares::{self, Resource},
 };
 
@@ -43,7 +46,7 @@ fn unavailable(error: Error) -> Refusal {
 
 impl Call<'_> {
     pub(super) fn runs(&self) -> Result<&Runs, Refusal> {
-        let runs = self.terms.config.runs.as_ref();
+        let runs = self.settings.config.runs.as_ref();
         runs.ok_or_else(|| Kind::BadRequest.because(NO_RUNS))
     }
 
@@ -54,28 +57,27 @@ impl Call<'_> {
     }
 
     pub(super) async fn cancel_run(&self) -> Result<HttpResponse, Refusal> {
-        let _request = self.authorize_publisher()?;
+        let _writer = self.admit_writer(Action::Publish).await?;
         let topic = self.run_topic()?;
-        self.state()
-            .feed(&self.channel)
-            .end_run(topic.as_str(), None, Outcome::Cancelled)
-            .await
-            .map_err(unavailable)?;
+        runs::cancel(&self.state.feed(&self.channel), topic.as_str()).await.map_err(unavailable)?;
         Ok(HttpResponse::NoContent().finish())
     }
 
     pub(super) async fn upload(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
-        let (state, _request) = (self.state(), self.authorize_publisher()?);
+        let (state, writer) = (self.state, self.admit_writer(Action::Upload).await?);
         let (topic, mut parser) = (self.run_topic()?, self.parser()?);
         let name = self.query().only("event")?;
         name.as_deref().map_or(Ok(()), check_name)?;
-        self.refuse_while_draining()?;
+        state.admission.drain.refuse_once_begun()?;
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
         let outlet = state.broker.outlet(&self.channel.footprint);
-        Box::pin(outlet.admit(&self.terms.config.subject_prefix, std::iter::once((topic.as_str(), None)), 0)).await?;
+        Box::pin(outlet.admit(&self.settings.config.subject_prefix, std::iter::once((topic.as_str(), None)), 0))
+            .await?;
+        outlet.wait_to_admit(topic.as_str(), Upload::FIRST_KEY_BYTES, 0).await;
+        let log = JetStream::open(outlet.nats.clone(), &self.settings.config.stream);
         let upload =
-            Box::pin(Upload::start(state.feed(&self.channel), outlet, topic.as_str())).await.map_err(unavailable)?;
+            Box::pin(Upload::start(state.feed(&self.channel), log, topic.as_str())).await.map_err(unavailable)?;
         let upload = upload.ok_or_else(|| {
             Kind::Conflict
                 .because(format_args!("the topic {} has an open run: cancel it first", quoted(topic.as_str())))
@@ -83,10 +85,10 @@ impl Call<'_> {
 
         let ending = tokio::select! {
             biased;
-            refusal = self.withdrawal(Need::Upload) => Err(refusal),
+            refusal = writer.lapse() => Err(refusal),
             outcome = upload.hold() => outcome.map_err(unavailable),
-            () = state.drain.uploads_over.cancelled() => Err(Reconnect::Draining.because("this gateway is shutting down")),
-            stored = self.store_body(payload, &mut parser, name.as_deref(), &upload) => stored.map(|()| Outcome::Complete),
+            () = state.admission.drain.uploads_over.cancelled() => Err(Reconnect::Draining.because("this gateway is shutting down")),
+            stored = self.store_body(payload, &mut parser, name.as_deref(), (&upload, &outlet)) => stored.map(|()| Outcome::Complete),
         };
         let end = Box::pin(upload.end(*ending.as_ref().unwrap_or(&Outcome::Aborted)));
         let end = match &ending {
@@ -134,7 +136,7 @@ impl Call<'_> {
             Some(label) => encoding_rs::Encoding::for_label_no_replacement(label.as_bytes())
                 .ok_or_else(|| Kind::BadRequest.because(format_args!("the charset {} is unknown", quoted(label))))?,
         };
-        Ok(Parser::new(is_stream, encoding, self.terms.config.limits.max_event_size as usize))
+        Ok(Parser::new(is_stream, encoding, self.settings.config.limits.max_event_size as usize))
     }
 
     /// Reads no more of the body while JetStream has an event to answer for, which slows the sender.
@@ -143,10 +145,10 @@ impl Call<'_> {
         payload: &mut Payload,
         parser: &mut Parser,
         usual_name: Option<&str>,
-        upload: &Upload,
+        (upload, outlet): (&Upload, &Outlet),
     ) -> Result<(), Refusal> {
         let (idle, limit) =
-            (Duration::from_millis(self.runs()?.idle_timeout_ms), self.terms.config.limits.max_event_size);
+            (Duration::from_millis(self.runs()?.idle_timeout_ms), self.settings.config.limits.max_event_size);
         let mut held = self.channel.account.hold(Resource::Uploads, 0);
         // What is left of the last piece. `None` after the body's end.
         let mut rest = Some(Bytes::new());
@@ -171,9 +173,10 @@ impl Call<'_> {
             while let Some(event) = parser.next().map_err(|TooLarge| batch::too_large(limit))? {
                 let name = Some(event.name.trim()).filter(|name| !name.is_empty()).or(usual_name);
                 name.map_or(Ok(()), check_name)?;
-                if self.channel.terms.load().config.quota.is_some() {
+                if self.channel.settings.load().config.quota.is_some() {
                     Box::pin(self.channel.tenant.quota.wait_to_spend(event.data.len())).await?;
                 }
+                outlet.wait_to_admit(upload.topic(), upload.next_key().len(), event.data.len()).await;
                 Box::pin(upload.store(name, event.data.into())).await.map_err(|error| match error {
                     Error::TooLarge => Kind::TooLarge.because(error),
                     error => unavailable(error),

@@ -12,15 +12,11 @@ use actix_web::{dev::RequestHead, http::header::HeaderMap};
 use bytes::Bytes;
 use h2::server::SendResponse;
 
-use super::{Connection, Sink, Socket, Watcher, sink::Wire};
+use super::{
+    Accepted, Socket,
+    sink::{Home, Sink, Wire},
+};
 use crate::{protocol::refusal::Refusal, shares::Account};
-
-/// What the streams that have left one HTTP/1 server still need of it.
-pub struct Home {
-    pub watcher: Rc<Watcher>,
-    /// Serves further requests on a connection whose stream has ended.
-    pub take_back: Box<dyn Fn(Socket)>,
-}
 
 /// An HTTP/1 connection's socket, which the server reads and writes until a handler takes it.
 pub struct Seized {
@@ -28,13 +24,13 @@ pub struct Seized {
     /// Set while the server has an earlier response half written.
     pub backed_up: Cell<bool>,
     pub home: Rc<Home>,
-    pub connection: Rc<Connection>,
+    pub connection: Rc<Accepted>,
 }
 
 #[derive(Clone)]
 pub enum Handover {
     Http1(Rc<Seized>),
-    Http2 { response: Rc<RefCell<Option<SendResponse<Bytes>>>>, connection: Rc<Connection>, in_use: Rc<()> },
+    Http2 { response: Rc<RefCell<Option<SendResponse<Bytes>>>>, connection: Rc<Accepted>, in_use: Rc<()> },
 }
 
 /// A response that has begun, and the part of its head that is still to be written.

@@ -13,12 +13,19 @@ use bytes::{Buf, Bytes};
 use h2::{Reason, SendStream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{Home, Socket, watcher::Watched};
+use super::{Socket, Watcher, watcher::Watched};
 use crate::process::socket_buffers::Peer;
 
 /// A subscriber has nothing more to say. One that sends this many reads' worth at once is dropped.
 const STRAY_READS: usize = 8;
 const PARTS_A_WRITE: usize = 64;
+
+/// What the streams that have left one HTTP/1 server still need of it.
+pub struct Home {
+    pub watcher: Rc<Watcher>,
+    /// Serves further requests on a connection whose stream has ended.
+    pub take_back: Box<dyn Fn(Socket)>,
+}
 
 pub enum Sink {
     Http1 {

@@ -21,7 +21,7 @@ pub struct Entry {
     /// When it got its `info`, in milliseconds since 1970. Of a subject's entries, the latest is shown.
     pub since: u64,
     /// Its place among this gateway's own, if it is one.
-    pub slot: Option<u32>,
+    pub own_key: Option<u32>,
 }
 
 impl Entry {
@@ -64,7 +64,7 @@ pub fn write_page<'a>(version: u64, entries: impl Iterator<Item = (&'a Entry, Op
 
 /// A beat is one with no members.
 #[derive(Deserialize)]
-pub struct Page {
+pub struct StoredPage {
     pub version: u64,
     #[serde(default)]
     pub members: Vec<Written>,
@@ -84,6 +84,6 @@ pub struct Written {
 impl From<Written> for Arc<Entry> {
     fn from(Written { room, since, subject, info, .. }: Written) -> Self {
         let shown = shown(&subject, info.as_deref().filter(|info| !info.contains(['\r', '\n'])));
-        Self::new(Entry { room, subject, shown, since, slot: None })
+        Self::new(Entry { room, subject, shown, since, own_key: None })
     }
 }

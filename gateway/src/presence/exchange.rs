@@ -12,9 +12,11 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    BEAT_MS, DEAF_MS, Presence, State,
-    entry::{self, BEAT, Page},
+    Presence,
+    entry::{self, BEAT, StoredPage},
     own::Draft,
+    peers::BEAT_MS,
+    roster::{DEAF_MS, State},
 };
 use crate::process::{clock, log_allowance};
 
@@ -30,7 +32,7 @@ fn parse_key(key: &str) -> Option<(&str, Option<u32>)> {
     Some((gateway, if rest == BEAT { None } else { Some(rest.parse().ok()?) }))
 }
 
-fn parse(record: &Record) -> Option<Page> {
+fn parse(record: &Record) -> Option<StoredPage> {
     let page = serde_json::from_slice(&record.value).ok();
     if page.is_none()
         && let Some(line) = log_allowance::APP_FAULTS.take("", "members", ())
@@ -59,7 +61,7 @@ impl Presence {
                     () = self.follow(&has_read) => {}
                     () = self.write_pages() => {}
                 }
-                let State { peers, rooms, heard, fault, .. } = &mut *self.state.lock();
+                let State { peers, rooms, heard, fault, .. } = &mut *self.roster.state.lock();
                 peers.clear(rooms);
                 (*heard, *fault) = (None, None);
             }
@@ -70,7 +72,7 @@ impl Presence {
     /// Hands the members that are yet to leave to the other gateways. Call it once [`run`](Self::run) has stopped.
     pub async fn withdraw(&self) {
         let drafts = {
-            let (mut state, now) = (self.state.lock(), clock::steady_ms());
+            let (mut state, now) = (self.roster.state.lock(), clock::steady_ms());
             let is_up = state.is_up(now);
             if state.own.is_idle() { Vec::new() } else { state.own.last_drafts(now, is_up) }
         };
@@ -80,7 +82,7 @@ impl Presence {
     async fn keep_time(&self) {
         loop {
             let next = {
-                let (state, now) = (&mut *self.state.lock(), clock::steady_ms());
+                let (state, now) = (&mut *self.roster.state.lock(), clock::steady_ms());
                 let is_up = state.is_up(now) && self.nats.is_connected();
                 let own = state.own.expire(&mut state.rooms, now, is_up);
                 let peers = is_up.then(|| state.peers.expire(&mut state.rooms, now)).flatten();
@@ -97,7 +99,7 @@ impl Presence {
                 }
             };
             tokio::select! {
-                () = self.stirred.notified() => {}
+                () = self.roster.stirred.notified() => {}
                 () = due => {}
             }
         }
@@ -106,18 +108,19 @@ impl Presence {
     /// Ends when presence is no longer needed.
     async fn beat(&self, is_wanted: impl Fn() -> bool, has_read: &Notify) {
         let (key, mut excused) = (format!("{}.{BEAT}", self.name), clock::steady_ms());
-        while is_wanted() || !self.state.lock().own.is_idle() {
-            let (next, version) = (clock::instant(clock::steady_ms() + BEAT_MS), self.state.lock().own.next_version());
+        while is_wanted() || !self.roster.state.lock().own.is_idle() {
+            let (next, version) =
+                (clock::instant(clock::steady_ms() + BEAT_MS), self.roster.state.lock().own.next_version());
             let written = self.bucket.put(&key, entry::write_page(version, std::iter::empty()).into()).await;
             self.note_fault(&mut excused, written.as_ref().err());
             if written.is_err() {
                 sleep(RETRY).await;
                 continue;
             }
-            if !self.state.lock().own.is_idle() {
+            if !self.roster.state.lock().own.is_idle() {
                 let first = self.nats.stream_state(self.bucket.stream()).await.map_or(0, |state| state.first_sequence);
-                self.state.lock().own.refresh(clock::steady_ms(), first);
-                self.stirred.notify_one();
+                self.roster.state.lock().own.refresh(clock::steady_ms(), first);
+                self.roster.stirred.notify_one();
             }
             tokio::select! {
                 () = sleep_until(next) => {}
@@ -128,7 +131,7 @@ impl Presence {
 
     /// `excused` is when the bucket last answered, or NATS as a whole was last away, which others report.
     fn note_fault(&self, excused: &mut u64, error: Option<&impl ToString>) {
-        let (mut state, now) = (self.state.lock(), clock::steady_ms());
+        let (mut state, now) = (self.roster.state.lock(), clock::steady_ms());
         *excused = if self.nats.is_connected() { state.heard.unwrap_or(0).max(*excused) } else { now };
         if state.fault.is_some() || now < *excused + DEAF_MS {
             return;
@@ -147,7 +150,7 @@ impl Presence {
 
     async fn write_pages(&self) {
         loop {
-            let drafts = self.state.lock().own.drafts(16 * WRITES_AT_ONCE);
+            let drafts = self.roster.state.lock().own.drafts(16 * WRITES_AT_ONCE);
             match drafts.is_empty() {
                 true => self.changed.notified().await,
                 false => sleep(if self.write(drafts).await { PAUSE } else { RETRY }).await,
@@ -160,7 +163,7 @@ impl Presence {
         let write = async |mut draft: Draft| {
             let text = std::mem::take(&mut draft.text);
             let written = self.bucket.put(&format!("{}.{}", self.name, draft.page), text.into()).await;
-            let own = &mut self.state.lock().own;
+            let own = &mut self.roster.state.lock().own;
             match written {
                 Ok(revision) => own.written(&draft, revision, clock::steady_ms()),
                 Err(_) => own.rewrite(draft.page),
@@ -182,21 +185,23 @@ impl Presence {
                 Change::Put { key, record } => match parse_key(&key).zip(parse(&record)) {
                     Some(((name, None), _)) if name == self.name => self.hear(&mut counted),
                     Some(((name, Some(number)), page)) if name == self.name => {
-                        self.state.lock().own.seen(number, page.version, record.revision);
+                        self.roster.state.lock().own.seen(number, page.version, record.revision);
                     }
                     Some((key, page)) => {
-                        let State { peers, rooms, .. } = &mut *self.state.lock();
+                        let State { peers, rooms, .. } = &mut *self.roster.state.lock();
                         peers.take(rooms, key, page, 0, clock::steady_ms());
                     }
                     None => {}
                 },
                 Change::Delete { key, revision } => match parse_key(&key) {
-                    Some((name, Some(number))) if name == self.name => self.state.lock().own.seen(number, 0, revision),
-                    lost => self.state.lock().peers.lose(|name, number| lost == Some((name, Some(number)))),
+                    Some((name, Some(number))) if name == self.name => {
+                        self.roster.state.lock().own.seen(number, 0, revision)
+                    }
+                    lost => self.roster.state.lock().peers.lose(|name, number| lost == Some((name, Some(number)))),
                 },
-                Change::Lost => self.state.lock().heard = None,
+                Change::Lost => self.roster.state.lock().heard = None,
             }
-            self.stirred.notify_one();
+            self.roster.stirred.notify_one();
         }
     }
 
@@ -205,7 +210,7 @@ impl Presence {
         let mut read: Vec<_> = read.collect();
         read.sort_by_key(|(_, page, _)| Reverse(page.version));
         let versions: HashMap<_, _> = read.iter().map(|(key, page, _)| (*key, page.version)).collect();
-        let State { own, peers, rooms, .. } = &mut *self.state.lock();
+        let State { own, peers, rooms, .. } = &mut *self.roster.state.lock();
         own.compare(|number| versions.get(&(&self.name, Some(number))).copied());
         peers.lose(|name, number| !versions.contains_key(&(name, Some(number))));
         for (key, page, age) in read.into_iter().filter(|((name, _), ..)| *name != self.name) {
@@ -215,7 +220,7 @@ impl Presence {
 
     /// This gateway's beat has come back. Several that were held up count as one.
     fn hear(&self, counted: &mut Option<u64>) {
-        let (state, now) = (&mut *self.state.lock(), clock::steady_ms());
+        let (state, now) = (&mut *self.roster.state.lock(), clock::steady_ms());
         if !state.is_up(now) {
             state.own.restart_clocks(now);
             state.peers.restart_clocks(now);

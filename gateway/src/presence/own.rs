@@ -22,15 +22,15 @@ const REFRESH_MS: u64 = MEMBER_TTL.as_millis() as u64 / 3;
 
 #[derive(Default)]
 pub struct Own {
-    slots: Slab<Slot>,
-    /// The slots with no stream, by when they go.
+    members: Slab<OwnMember>,
+    /// The members with no stream, by when they go.
     leaving: BTreeSet<(u64, u32)>,
-    pages: Vec<Page>,
+    pages: Vec<PageWrite>,
     unwritten: BTreeSet<u32>,
     version: u64,
 }
 
-struct Slot {
+struct OwnMember {
     entry: Arc<Entry>,
     streams: u32,
     grace: u32,
@@ -40,7 +40,7 @@ struct Slot {
 
 /// The last write of it that NATS took.
 #[derive(Clone, Copy, Default)]
-struct Page {
+struct PageWrite {
     version: u64,
     revision: u64,
     refresh_at: u64,
@@ -54,38 +54,39 @@ pub struct Draft {
 
 impl Own {
     pub fn is_idle(&self) -> bool {
-        self.slots.is_empty() && self.unwritten.is_empty()
+        self.members.is_empty() && self.unwritten.is_empty()
     }
 
-    /// One more stream of the subject's. Gives its slot.
+    /// One more stream of the subject's. Gives its key.
     pub fn join(&mut self, rooms: &mut Rooms, room: &str, subject: &str, info: Option<&str>) -> u32 {
-        let (found, shown) = (rooms.own_slot(room, subject), entry::shown(subject, info));
-        let key = found.unwrap_or(self.slots.vacant_key() as u32);
-        if found.is_none() || self.slots[key as usize].entry.shown != shown {
+        let (found, shown) = (rooms.own_key(room, subject), entry::shown(subject, info));
+        let key = found.unwrap_or(self.members.vacant_key() as u32);
+        if found.is_none() || self.members[key as usize].entry.shown != shown {
             let since = clock::unix_ms();
-            let entry = Arc::new(Entry { room: room.into(), subject: subject.into(), shown, since, slot: Some(key) });
+            let entry =
+                Arc::new(Entry { room: room.into(), subject: subject.into(), shown, since, own_key: Some(key) });
             rooms.add(&entry);
-            match self.slots.get_mut(key as usize) {
-                Some(slot) => rooms.remove(&std::mem::replace(&mut slot.entry, entry)),
-                None => drop(self.slots.insert(Slot { entry, streams: 0, grace: 0, until: 0 })),
+            match self.members.get_mut(key as usize) {
+                Some(member) => rooms.remove(&std::mem::replace(&mut member.entry, entry)),
+                None => drop(self.members.insert(OwnMember { entry, streams: 0, grace: 0, until: 0 })),
             }
             self.rewrite(key / PAGE as u32);
         }
-        let slot = &mut self.slots[key as usize];
-        self.leaving.remove(&(slot.until, key));
-        (slot.streams, slot.until) = (slot.streams + 1, 0);
+        let member = &mut self.members[key as usize];
+        self.leaving.remove(&(member.until, key));
+        (member.streams, member.until) = (member.streams + 1, 0);
         key
     }
 
     /// `away_ms` is how long the stream was told to stay away.
     pub fn leave(&mut self, key: u32, away_ms: u32, now: u64) {
-        let (slot, grace) = (&mut self.slots[key as usize], away_ms.saturating_add(GRACE_MS as u32));
-        if now + u64::from(grace) > slot.until {
-            (slot.grace, slot.until) = (grace, now + u64::from(grace));
+        let (member, grace) = (&mut self.members[key as usize], away_ms.saturating_add(GRACE_MS as u32));
+        if now + u64::from(grace) > member.until {
+            (member.grace, member.until) = (grace, now + u64::from(grace));
         }
-        slot.streams -= 1;
-        if slot.streams == 0 {
-            self.leaving.insert((slot.until, key));
+        member.streams -= 1;
+        if member.streams == 0 {
+            self.leaving.insert((member.until, key));
         }
     }
 
@@ -98,7 +99,7 @@ impl Own {
                 return Some(until);
             }
             self.leaving.pop_first();
-            rooms.remove(&self.slots.remove(key as usize).entry);
+            rooms.remove(&self.members.remove(key as usize).entry);
             self.rewrite(key / PAGE as u32);
         }
     }
@@ -106,9 +107,9 @@ impl Own {
     /// NATS is back, and those who couldn't connect meanwhile get their time afresh.
     pub fn restart_clocks(&mut self, now: u64) {
         for (_, key) in std::mem::take(&mut self.leaving) {
-            let slot = &mut self.slots[key as usize];
-            slot.until = now + u64::from(slot.grace);
-            self.leaving.insert((slot.until, key));
+            let member = &mut self.members[key as usize];
+            member.until = now + u64::from(member.grace);
+            self.leaving.insert((member.until, key));
         }
     }
 
@@ -118,7 +119,7 @@ impl Own {
     }
 
     pub fn rewrite(&mut self, page: u32) {
-        self.pages.resize(self.pages.len().max(page as usize + 1), Page::default());
+        self.pages.resize(self.pages.len().max(page as usize + 1), PageWrite::default());
         self.unwritten.insert(page);
     }
 
@@ -133,16 +134,16 @@ impl Own {
 
     /// Every page, with how long each member has left, for the other gateways to see them out.
     pub fn last_drafts(&mut self, now: u64, is_up: bool) -> Vec<Draft> {
-        let left = |slot: &Slot| match slot.streams {
-            0 if is_up => slot.until.saturating_sub(now),
-            _ => GRACE_MS.max(slot.grace.into()),
+        let left = |member: &OwnMember| match member.streams {
+            0 if is_up => member.until.saturating_sub(now),
+            _ => GRACE_MS.max(member.grace.into()),
         };
-        (0..self.pages.len() as u32).map(|page| self.draft(page, |slot| Some(left(slot)))).collect()
+        (0..self.pages.len() as u32).map(|page| self.draft(page, |member| Some(left(member)))).collect()
     }
 
     pub fn written(&mut self, draft: &Draft, revision: u64, now: u64) {
         let refresh_at = now + fastrand::u64(REFRESH_MS / 2..REFRESH_MS);
-        self.pages[draft.page as usize] = Page { version: draft.version, revision, refresh_at };
+        self.pages[draft.page as usize] = PageWrite { version: draft.version, revision, refresh_at };
     }
 
     /// The bucket has this for one of our pages. A write that timed out may have landed after a later one.
@@ -162,22 +163,22 @@ impl Own {
         self.rewrite_if(|_, ours, is_empty| !is_empty && (ours.refresh_at <= now || ours.revision < first_revision));
     }
 
-    fn rewrite_if(&mut self, is_due: impl Fn(u32, &Page, bool) -> bool) {
+    fn rewrite_if(&mut self, is_due: impl Fn(u32, &PageWrite, bool) -> bool) {
         let pages = (0..).zip(&self.pages).filter(|(page, ours)| is_due(*page, ours, self.on(*page).next().is_none()));
         let pages: Vec<_> = pages.map(|(page, _)| page).collect();
         self.unwritten.extend(pages);
     }
 
-    fn on(&self, page: u32) -> impl Iterator<Item = &Slot> {
-        (page as usize * PAGE..).take(PAGE).filter_map(|key| self.slots.get(key))
+    fn on(&self, page: u32) -> impl Iterator<Item = &OwnMember> {
+        (page as usize * PAGE..).take(PAGE).filter_map(|key| self.members.get(key))
     }
 
-    fn draft(&mut self, page: u32, leaves_in: impl Fn(&Slot) -> Option<u64>) -> Draft {
+    fn draft(&mut self, page: u32, leaves_in: impl Fn(&OwnMember) -> Option<u64>) -> Draft {
         let version = self.next_version();
         Draft {
             page,
             version,
-            text: entry::write_page(version, self.on(page).map(|slot| (&*slot.entry, leaves_in(slot)))),
+            text: entry::write_page(version, self.on(page).map(|member| (&*member.entry, leaves_in(member)))),
         }
     }
 }

@@ -11,11 +11,12 @@ use std::{
 use tidegate_core::bucket::MEMBER_TTL;
 
 use super::{
-    BEAT_MS,
-    entry::{Entry, Page},
+    entry::{Entry, StoredPage},
     rooms::Rooms,
 };
 
+/// A gateway writes this often that it lives.
+pub const BEAT_MS: u64 = 2000;
 /// The beats after which a silent peer is dead.
 const LEASE: u64 = 8;
 /// A peer that is first met with a last word this old is dead, or has yet to come back after an outage.
@@ -71,7 +72,14 @@ impl Peers {
     }
 
     /// Takes a page, or with no `number` a beat, that was written `age_ms` ago. A peer's newest must come first.
-    pub fn take(&mut self, rooms: &mut Rooms, (name, number): (&str, Option<u32>), page: Page, age_ms: u64, now: u64) {
+    pub fn take(
+        &mut self,
+        rooms: &mut Rooms,
+        (name, number): (&str, Option<u32>),
+        page: StoredPage,
+        age_ms: u64,
+        now: u64,
+    ) {
         let peer = self.peers.entry(name.into()).or_insert_with(|| {
             let silence = Some(age_ms / BEAT_MS).filter(|beats| *beats < DOUBT).unwrap_or(LEASE);
             Peer { version: page.version, silence, pages: HashMap::new() }

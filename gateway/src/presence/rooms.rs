@@ -34,12 +34,12 @@ pub struct Rooms {
     by_name: HashMap<Arc<str>, u32>,
     due: BinaryHeap<Reverse<(u64, u32)>>,
     /// Of the channels that have members, whether or not this gateway serves them.
-    shares: HashMap<Box<str>, Share>,
+    channels: HashMap<Box<str>, ChannelUsage>,
     pools: Arc<Shares>,
 }
 
 /// What one channel has.
-struct Share {
+struct ChannelUsage {
     account: Arc<Account>,
     memory: Held,
     own: usize,
@@ -122,17 +122,17 @@ fn change(before: &[Arc<Entry>], after: &[Arc<Entry>]) -> Change {
 
 impl Rooms {
     pub fn new(pools: &Arc<Shares>) -> Self {
-        let (rooms, by_name, due, shares) = Default::default();
-        Self { rooms, by_name, due, shares, pools: pools.clone() }
+        let (rooms, by_name, due, channels) = Default::default();
+        Self { rooms, by_name, due, channels, pools: pools.clone() }
     }
 
     pub fn own_members(&self, channel: &str) -> usize {
-        self.shares.get(channel).map_or(0, |share| share.own)
+        self.channels.get(channel).map_or(0, |usage| usage.own)
     }
 
     /// `account` stands in for a channel that has no members yet.
-    pub fn check_room(&self, channel: &str, account: &Account, rooms: usize) -> Result<(), Refusal> {
-        self.shares.get(channel).map_or(account, |share| &share.account).check(Resource::Members, rooms * OVERHEAD)
+    pub fn check_capacity(&self, channel: &str, account: &Account, rooms: usize) -> Result<(), Refusal> {
+        self.channels.get(channel).map_or(account, |usage| &usage.account).check(Resource::Members, rooms * OVERHEAD)
     }
 
     /// The count, and the first members by subject.
@@ -140,18 +140,18 @@ impl Rooms {
         self.find(room).map(|room| (room.members.len(), room.shown().take(most).collect())).unwrap_or_default()
     }
 
-    pub fn own_slot(&self, room: &str, subject: &str) -> Option<u32> {
-        self.find(room)?.members.get(subject)?.iter().find_map(|entry| entry.slot)
+    pub fn own_key(&self, room: &str, subject: &str) -> Option<u32> {
+        self.find(room)?.members.get(subject)?.iter().find_map(|entry| entry.own_key)
     }
 
     pub fn add(&mut self, entry: &Arc<Entry>) {
         let channel = entry::channel_and_topic(&entry.room).0;
-        let share = self.shares.entry(channel.into()).or_insert_with(|| {
+        let usage = self.channels.entry(channel.into()).or_insert_with(|| {
             let account = self.pools.unlisted(channel.split_once('/').map_or(channel, |(namespace, _)| namespace));
-            Share { memory: account.hold(Resource::Members, 0), account, own: 0 }
+            ChannelUsage { memory: account.hold(Resource::Members, 0), account, own: 0 }
         });
-        share.memory.resize(share.memory.amount() + weight(entry));
-        share.own += entry.slot.iter().len();
+        usage.memory.resize(usage.memory.amount() + weight(entry));
+        usage.own += entry.own_key.iter().len();
         self.edit(entry, |entries| {
             entries.reserve_exact(1);
             entries.push(entry.clone());
@@ -161,11 +161,11 @@ impl Rooms {
     /// It must have been added.
     pub fn remove(&mut self, entry: &Arc<Entry>) {
         let channel = entry::channel_and_topic(&entry.room).0;
-        if let Some(share) = self.shares.get_mut(channel) {
-            share.memory.resize(share.memory.amount() - weight(entry));
-            share.own -= entry.slot.iter().len();
-            if share.memory.amount() == 0 {
-                self.shares.remove(channel);
+        if let Some(usage) = self.channels.get_mut(channel) {
+            usage.memory.resize(usage.memory.amount() - weight(entry));
+            usage.own -= entry.own_key.iter().len();
+            if usage.memory.amount() == 0 {
+                self.channels.remove(channel);
             }
         }
         self.edit(entry, |entries| entries.retain(|other| !Arc::ptr_eq(other, entry)));
@@ -286,7 +286,7 @@ mod tests {
     fn member(subject: usize, info: u64) -> Arc<Entry> {
         let subject = subject.to_string();
         let shown = entry::shown(&subject, Some(&info.to_string()));
-        Arc::new(Entry { room: ROOM.into(), subject: subject.into(), shown, since: info, slot: None })
+        Arc::new(Entry { room: ROOM.into(), subject: subject.into(), shown, since: info, own_key: None })
     }
 
     /// What a client keeps.
@@ -335,12 +335,15 @@ mod tests {
         pools.set_capacity(Resource::Members, 600_000);
         let (shop, blog, mut rooms) = (pools.open("shop"), pools.open("blog"), Rooms::new(&pools));
         let mut members = Vec::new();
-        while rooms.check_room("shop/chat", &shop, 1).is_ok() {
+        while rooms.check_capacity("shop/chat", &shop, 1).is_ok() {
             members.push(member(members.len(), 0));
             rooms.add(&members[members.len() - 1]);
         }
         assert!((499_000..501_000).contains(&pools.used(Resource::Members)));
-        assert!(rooms.check_room("shop/other", &shop, 1).is_err() && rooms.check_room("blog/chat", &blog, 64).is_ok());
+        assert!(
+            rooms.check_capacity("shop/other", &shop, 1).is_err()
+                && rooms.check_capacity("blog/chat", &blog, 64).is_ok()
+        );
         members.iter().for_each(|member| rooms.remove(member));
         assert_eq!(pools.used(Resource::Members), 0);
     }
@@ -378,7 +381,7 @@ mod tests {
             entries.iter().for_each(|entry| rooms.remove(entry));
             rooms.unwatch(&watch);
             rooms.gather(u64::MAX / 2);
-            prop_assert!(rooms.rooms.is_empty() && rooms.by_name.is_empty() && rooms.shares.is_empty());
+            prop_assert!(rooms.rooms.is_empty() && rooms.by_name.is_empty() && rooms.channels.is_empty());
         }
     }
 }

@@ -36,18 +36,18 @@ struct Period {
     skipped: u64,
 }
 
-/// Leave to write one line.
-pub struct Line {
+/// Allows one line to be written.
+pub struct LogPermit {
     /// How many were left out since the last, if any.
     pub skipped: Option<u64>,
 }
 
 impl Allowance {
-    pub fn take(&self, channel: &str, reason: &str, client: impl Hash) -> Option<Line> {
+    pub fn take(&self, channel: &str, reason: &str, client: impl Hash) -> Option<LogPermit> {
         self.take_at(clock::steady_ms(), channel.split('/').next(), (channel, reason), client)
     }
 
-    fn take_at(&self, now: u64, namespace: impl Hash, kind: impl Hash, client: impl Hash) -> Option<Line> {
+    fn take_at(&self, now: u64, namespace: impl Hash, kind: impl Hash, client: impl Hash) -> Option<LogPermit> {
         let kind = self.hasher.hash_one(kind);
         let shares = [
             (self.hasher.hash_one(namespace), MOST_OF_A_NAMESPACE),
@@ -66,7 +66,7 @@ impl Allowance {
         for (key, _) in shares {
             *period.shares.entry(key).or_default() += 1;
         }
-        Some(Line { skipped: Some(std::mem::take(&mut period.skipped)).filter(|skipped| *skipped > 0) })
+        Some(LogPermit { skipped: Some(std::mem::take(&mut period.skipped)).filter(|skipped| *skipped > 0) })
     }
 }
 

@@ -1,89 +1,48 @@
-//! What a stream says besides events: `retry:`, `ready`, `ping`, `gap`, and why it ends.
+//! What a stream says besides its events. An [`Encoding`](super::encoding::Encoding) renders these.
 
 use std::time::Duration;
 
-use serde::Serialize;
-use tidegate_core::{
-    channel::{ChannelConfig, HeartbeatMode},
-    topic::Pattern,
-};
+use tidegate_core::channel::{ChannelConfig, HeartbeatMode};
 
-use crate::protocol::{position::Gap, run::Outcome, subscription::Subscription};
+use super::{ending::Ending, filter::Filter, position::Gap, refusal::Reconnect};
 
-/// Why a client is told to come back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reconnect {
-    Draining,
-    Overloaded,
-    RateLimited,
-    Unavailable,
-    Maintenance,
-    TokenExpired,
-    AccessChanged,
-    MaxAge,
+pub enum ControlEvent<'a> {
+    /// How long a browser is to wait before it reconnects.
+    Retry(Duration),
+    /// The replay is over. It says what the request was taken to ask for, so that a mistake in it can be seen.
+    Ready {
+        id: String,
+        filter: &'a Filter,
+        config: &'a ChannelConfig,
+    },
+    /// A reader that is still replaying has no id to be moved to.
+    Ping {
+        id: Option<String>,
+        mode: HeartbeatMode,
+    },
+    Gap(Gap),
+    /// A room's members, or a change of them, as JSON.
+    Presence(String),
+    Reconnect {
+        why: Reconnect,
+        delay: Duration,
+    },
+    /// The client is not to come back.
+    Close {
+        why: Ending,
+        id: Option<String>,
+    },
 }
 
-impl Reconnect {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::Draining => "draining",
-            Self::Overloaded => "overloaded",
-            Self::RateLimited => "rate-limited",
-            Self::Unavailable => "unavailable",
-            Self::Maintenance => "maintenance",
-            Self::TokenExpired => "token-expired",
-            Self::AccessChanged => "access-changed",
-            Self::MaxAge => "max-age",
-        }
-    }
-
-    /// `retry:`, then the event.
-    pub fn frames(self, delay: Duration) -> String {
-        let (reason, millis) = (self.reason(), delay.as_millis());
-        format!("{}event: reconnect\ndata: {{\"reason\":\"{reason}\",\"retryMs\":{millis}}}\n\n", retry(delay))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Reconnect(Reconnect),
-    ChannelDeleted,
-    Revoked,
-    ClientClosed,
-    Stalled,
-    /// It held unread bytes when memory ran short. It is told to reconnect, and then cut off to free them.
-    Evicted,
-    Run(Outcome),
-}
-
-impl Ending {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::Reconnect(why) => why.reason(),
-            Self::ChannelDeleted => "channel-deleted",
-            Self::Revoked => "revoked",
-            Self::ClientClosed => "client-closed",
-            Self::Stalled => "stalled",
-            Self::Evicted => Reconnect::Overloaded.reason(),
-            Self::Run(outcome) => outcome.reason(),
-        }
-    }
-
-    /// Whether the reader has had all that there will be.
-    pub fn is_whole(self) -> bool {
-        matches!(self, Self::Run(Outcome::Complete | Outcome::Cancelled))
-    }
-
-    /// The stream's last words, if anybody is there to read them.
-    pub fn frames(self, delay: Duration, id: impl FnOnce() -> String) -> Option<String> {
-        match self {
-            Self::Run(_) => Some(format!("event: close\ndata: {{\"reason\":\"{}\"}}\nid: {}\n\n", self.reason(), id())),
-            Self::Reconnect(why) => Some(why.frames(delay)),
-            Self::Evicted => Some(Reconnect::Overloaded.frames(delay)),
-            Self::ChannelDeleted | Self::Revoked => {
-                Some(format!("event: close\ndata: {{\"reason\":\"{}\"}}\n\n", self.reason()))
-            }
-            Self::ClientClosed | Self::Stalled => None,
+impl ControlEvent<'_> {
+    /// A stream's last words. `None` if nobody is there to read them.
+    pub fn last(ending: Ending, delay: Duration, id: impl FnOnce() -> String) -> Option<Self> {
+        match ending {
+            Ending::Finished(_) => Some(Self::Close { why: ending, id: Some(id()) }),
+            Ending::ChannelDeleted | Ending::Revoked => Some(Self::Close { why: ending, id: None }),
+            Ending::Reconnect(why) => Some(Self::Reconnect { why, delay }),
+            Ending::Evicted => Some(Self::Reconnect { why: Reconnect::Overloaded, delay }),
+            Ending::ClientClosed | Ending::Stalled => None,
         }
     }
 }
@@ -92,50 +51,4 @@ impl Ending {
 pub fn retry_delay(config: Option<&ChannelConfig>) -> Duration {
     let millis = config.map_or(2000, |config| config.maintenance_retry_ms.unwrap_or(config.retry_ms));
     Duration::from_millis(millis.saturating_add(fastrand::u64(0..=millis / 2)))
-}
-
-pub fn retry(delay: Duration) -> String {
-    format!("retry: {}\n\n", delay.as_millis())
-}
-
-/// Says what the request was taken to ask for, so that a mistake in it can be seen.
-pub fn ready(position: &str, subscription: &Subscription, config: &ChannelConfig) -> String {
-    #[derive(Serialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Ready<'a> {
-        heartbeat_ms: u64,
-        topics: Vec<&'a str>,
-        #[serde(skip_serializing_if = "<[_]>::is_empty")]
-        events: &'a [Box<str>],
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        presence: Vec<&'a Pattern>,
-    }
-    let topics = subscription.topics.iter().map(Pattern::as_str).collect();
-    let presence = subscription.rooms(config).filter(|_| subscription.presence).collect();
-    let data = Ready { heartbeat_ms: config.heartbeat_ms, topics, events: &subscription.names, presence };
-    let data = serde_json::to_string(&data).unwrap_or_default();
-    format!("event: ready\ndata: {data}\nid: {position}\n\n")
-}
-
-/// A subscriber that is still replaying has no position to be moved to.
-pub fn ping(position: Option<String>, mode: HeartbeatMode) -> String {
-    let id = position.map(|position| format!("id: {position}\n")).unwrap_or_default();
-    match mode {
-        HeartbeatMode::Event => format!("event: ping\ndata: {{}}\n{id}\n"),
-        HeartbeatMode::Comment => format!(": ping\n{id}\n"),
-    }
-}
-
-pub fn gap(gap: Gap) -> String {
-    format!("event: gap\ndata: {{\"reason\":\"{}\"}}\n\n", gap.reason())
-}
-
-/// These control events, for a parser that would take them for the app's.
-pub fn as_comments(frames: &str) -> String {
-    let comment = |line: &str| match line.split_once(": ") {
-        Some(("event", name)) => format!(": {}", name.trim_end()),
-        Some(("data", data)) => format!(" {data}"),
-        _ => line.to_owned(),
-    };
-    frames.split_inclusive('\n').map(comment).collect()
 }

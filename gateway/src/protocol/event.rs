@@ -4,18 +4,14 @@ use std::{borrow::Cow, fmt::Write, ops::Range, sync::OnceLock};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Serialize;
-use tidegate_core::{names::MARKERS, nats::Stored, topic};
+use tidegate_core::topic;
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::{
     process::trace::Delivery,
-    protocol::{
-        position::Position,
-        run::{Marker, Part, RUN_HEADER},
-    },
+    protocol::{position::Position, run::Part},
 };
 
-pub const NAME_HEADER: &str = "Sse-Event";
 /// What an `EventSource` calls an event without a name.
 pub const UNNAMED: &str = "message";
 /// A control name only on the streams that ask for presence, where an app's event of that name gets the next.
@@ -47,7 +43,7 @@ enum Data {
 
 /// An event as the envelope and a poll give it.
 #[derive(Serialize)]
-pub struct Described<'a> {
+pub(super) struct Described<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<String>,
     topic: &'a str,
@@ -59,25 +55,6 @@ pub struct Described<'a> {
 }
 
 impl Event {
-    /// `None` for a message outside the channel, which a `source` stream may hold.
-    pub fn from_stored(message: &Stored, subject_prefix: &str) -> Option<Self> {
-        let position = Position { sequence: message.sequence, time: message.time };
-        let topic = match message.subject.strip_prefix(subject_prefix)? {
-            "" => "default",
-            rest if let Some(topic) = rest.strip_prefix('.') => topic,
-            rest => {
-                let topic = rest.strip_prefix(MARKERS)?.strip_prefix('.')?;
-                return Some(Self {
-                    part: Part::Marker(Marker::read(message)?),
-                    ..Self::new(position, topic, None, b"")
-                });
-            }
-        };
-        let mut event = Self::new(position, topic, message.header(NAME_HEADER), &message.payload);
-        event.part = message.header(RUN_HEADER).and_then(|run| run.parse().ok()).map_or(Part::None, Part::Event);
-        Some(event)
-    }
-
     pub fn new(position: Position, topic: &str, name: Option<&str>, payload: &[u8]) -> Self {
         let name = safe_name(name.unwrap_or_default());
         let text = str::from_utf8(payload).map_or_else(|_| BASE64_STANDARD.encode(payload).into(), Cow::Borrowed);
@@ -109,6 +86,12 @@ impl Event {
         }
     }
 
+    /// The bytes of its plain frame.
+    pub fn size(&self) -> usize {
+        self.frame.len()
+    }
+
+    /// Streams get this through their [`Encoding`](super::encoding::Encoding).
     pub fn frame(&self, envelope: bool) -> &str {
         if !envelope {
             return &self.frame;
@@ -118,7 +101,7 @@ impl Event {
     }
 
     /// Its frame for a stream that has `presence` events of ours.
-    pub fn frame_beside_presence(&self, envelope: bool) -> &str {
+    pub(super) fn frame_beside_presence(&self, envelope: bool) -> &str {
         let Some(renamed) = &self.renamed else { return self.frame(envelope) };
         renamed[usize::from(envelope)].get_or_init(|| {
             let described = Described { event: APP_PRESENCE, ..self.describe() };
@@ -127,7 +110,7 @@ impl Event {
         })
     }
 
-    pub fn describe_with_id(&self) -> Described<'_> {
+    pub(super) fn describe_with_id(&self) -> Described<'_> {
         Described { id: Some(self.position.to_string()), ..self.describe() }
     }
 

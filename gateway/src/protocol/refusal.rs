@@ -4,9 +4,38 @@ use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use serde_json::json;
-use tidegate_core::nats;
 
-use crate::protocol::control_event::Reconnect;
+/// Why a client is told to come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reconnect {
+    Draining,
+    Overloaded,
+    RateLimited,
+    Unavailable,
+    Maintenance,
+    TokenExpired,
+    AccessChanged,
+    MaxAge,
+}
+
+impl Reconnect {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Draining => "draining",
+            Self::Overloaded => "overloaded",
+            Self::RateLimited => "rate-limited",
+            Self::Unavailable => "unavailable",
+            Self::Maintenance => "maintenance",
+            Self::TokenExpired => "token-expired",
+            Self::AccessChanged => "access-changed",
+            Self::MaxAge => "max-age",
+        }
+    }
+
+    pub fn because(self, detail: impl ToString) -> Refusal {
+        Kind::Passing(self).because(detail)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -24,7 +53,7 @@ pub enum Kind {
     Passing(Reconnect),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Refusal {
     pub kind: Kind,
     /// Names the cause, and never repeats a token.
@@ -74,17 +103,5 @@ impl Kind {
             Self::TooLarge | Self::HeadTooLarge => "too-large",
             Self::Passing(why) => why.reason(),
         }
-    }
-}
-
-impl Reconnect {
-    pub fn because(self, detail: impl ToString) -> Refusal {
-        Kind::Passing(self).because(detail)
-    }
-}
-
-impl From<nats::Error> for Refusal {
-    fn from(error: nats::Error) -> Self {
-        Reconnect::Unavailable.because(format_args!("the channel's events can't be read for now: {error}"))
     }
 }

@@ -11,7 +11,7 @@ use tokio::{task::yield_now, time::sleep};
 
 use crate::{
     admission::backlog::LEAST_BYTES,
-    link::{Connection, Connections},
+    link::{Accepted, AcceptedSet},
     process::{clock, descriptors::Counted, socket_buffers::SocketBuffers},
     shares::{Account, Held, Resource},
     state::GatewayState,
@@ -24,14 +24,15 @@ const GRACE_WHEN_SHORT_MS: u64 = 5000;
 const CONNECTIONS_A_TURN: usize = 1024;
 
 /// A channel's connections that have unread bytes, with how many.
-type Holders = (Arc<Account>, Vec<(usize, Weak<Connection>)>);
+type Holders = (Arc<Account>, Vec<(usize, Weak<Accepted>)>);
 
-pub async fn run(state: Arc<GatewayState>, connections: Rc<Connections>) {
+pub async fn run(state: Arc<GatewayState>, connections: Rc<AcceptedSet>) {
     let mut backlogs = Vec::new();
     loop {
         sleep(PAUSE).await;
-        let buffers = state.backlog.while_short_of_memory();
-        let is_full = Counted::sockets() >= state.descriptors.crowded() || state.capacity.headroom.is_tight();
+        let buffers = state.admission.backlog.while_short_of_memory();
+        let is_full =
+            Counted::sockets() >= state.admission.descriptors.crowded() || state.admission.capacity.headroom.is_tight();
         let grace = if is_full { Some(GRACE_WHEN_FULL_MS) } else { buffers.as_ref().map(|_| GRACE_WHEN_SHORT_MS) };
         let holders = match grace {
             Some(grace) => inspect(&state, &connections, grace, buffers.as_deref()).await,
@@ -45,7 +46,7 @@ pub async fn run(state: Arc<GatewayState>, connections: Rc<Connections>) {
 /// Evicts the connections that have been nobody's for too long, and finds those that hold unread bytes.
 async fn inspect(
     state: &GatewayState,
-    connections: &Connections,
+    connections: &AcceptedSet,
     grace_ms: u64,
     buffers: Option<&SocketBuffers>,
 ) -> BTreeMap<usize, Holders> {

@@ -1,5 +1,6 @@
 //! From an accepted connection to requests for the actix-web app: TLS, and the choice of HTTP version.
 
+mod context;
 mod http1;
 mod http2;
 mod listener;
@@ -10,33 +11,31 @@ use std::{
     io,
     net::SocketAddr,
     rc::{Rc, Weak},
-    sync::Arc,
     time::Duration,
 };
 
-use actix_http::{HttpService, KeepAlive, Request};
+use actix_http::{HttpService, KeepAlive};
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, boxed};
 use actix_web::{App, dev::AppConfig, web};
 use tokio::{net::TcpStream, task::spawn_local, time::timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use self::http1::Seizable;
+use self::{
+    context::{HEAD_TIME, IDLE_TIME, ServerContext},
+    http1::Seizable,
+};
 pub use self::{
     listener::{accept, bind},
     tls::Certificate,
 };
 use crate::{
     http::{Routes, Secure},
-    link::{Connection, Connections, Handover, Home, Socket, Watcher},
+    link::{Accepted, AcceptedSet, Handover, Home, Socket, Watcher},
     process::{descriptors::Counted, socket_buffers::Peer},
-    shares::{Account, Standing},
+    shares::Standing,
 };
 
-/// For a request's head, and for the TLS handshake before it.
-const HEAD_TIME: Duration = Duration::from_secs(5);
-/// Longer than load balancers keep an idle connection: closing before they do causes their 502s.
-const IDLE_TIME: Duration = Duration::from_secs(125);
 /// Shorter than a usual `retry`, so that a browser comes back on a new connection, to another gateway.
 const IDLE_TIME_IN_A_DRAIN: Duration = Duration::from_millis(500);
 /// For a client to read a refusal while it is still sending the body.
@@ -45,23 +44,21 @@ const LINGER: Duration = Duration::from_secs(2);
 /// One worker's server for one port.
 pub struct Server {
     http1: boxed::BoxService<(Seizable, Option<SocketAddr>), (), actix_http::error::DispatchError>,
-    app: boxed::RcService<Request, actix_web::dev::ServiceResponse, actix_web::Error>,
+    context: Rc<ServerContext>,
     tls: Option<TlsAcceptor>,
-    draining: CancellationToken,
     /// Ends every connection, so that no client sends a request to a gateway that is only waiting to be scraped.
     closed: CancellationToken,
     home: Rc<Home>,
-    pub connections: Rc<Connections>,
-    /// Pays for the work on a connection that no channel has claimed.
-    nobody: Arc<Account>,
+    pub connections: Rc<AcceptedSet>,
 }
 
 impl Server {
     pub async fn new(routes: Routes, tls: Option<TlsAcceptor>) -> io::Result<Rc<Self>> {
         // A token of its own, so that workers share no lock.
-        let closed = if routes.is_admin { CancellationToken::new() } else { routes.state.drain.closed.child_token() };
+        let closed =
+            if routes.is_admin { CancellationToken::new() } else { routes.state.admission.drain.closed.child_token() };
         let (nobody, connections) = (routes.state.nobody.clone(), Rc::default());
-        let (draining, routes) = (routes.state.drain.begun.clone(), Rc::new(routes));
+        let (draining, routes) = (routes.state.admission.drain.begun.clone(), Rc::new(routes));
         let app = || {
             let routes = routes.clone();
             App::new().default_service(web::to(move |request, payload| routes.clone().answer(request, payload)))
@@ -86,7 +83,8 @@ impl Server {
             let server = server.clone();
             let take_back =
                 Box::new(move |socket| drop(server.upgrade().map(|server| spawn_local(server.serve_again(socket)))));
-            Self { http1, app, tls, draining, closed, home: Rc::new(Home { watcher, take_back }), connections, nobody }
+            let context = Rc::new(ServerContext { app, draining, nobody });
+            Self { http1, context, tls, closed, home: Rc::new(Home { watcher, take_back }), connections }
         }))
     }
 
@@ -96,14 +94,14 @@ impl Server {
         let greeting = connection.ended.run_until_cancelled(self.greet(stream, counted));
         let Ok(Some(Some((socket, is_http2)))) = timeout(HEAD_TIME, greeting).await else { return };
         match is_http2 {
-            true => Box::pin(http2::serve(self, socket, peer, connection)).await,
+            true => Box::pin(http2::serve(self.context.clone(), socket, peer, connection)).await,
             false => self.serve_http1(socket, Some(peer), connection).await,
         }
     }
 
     /// A proxy puts a connection back in its pool when a stream ends, and may send a publish on it at once.
     async fn serve_again(self: Rc<Self>, socket: Socket) {
-        let patience = if self.draining.is_cancelled() { IDLE_TIME_IN_A_DRAIN } else { IDLE_TIME };
+        let patience = if self.context.draining.is_cancelled() { IDLE_TIME_IN_A_DRAIN } else { IDLE_TIME };
         let connection = self.connection(socket.peer());
         match timeout(patience, connection.ended.run_until_cancelled(socket.tcp().peek(&mut [0]))).await {
             Ok(Some(Ok(1..))) => {
@@ -115,11 +113,11 @@ impl Server {
         }
     }
 
-    fn connection(&self, peer: Peer) -> Rc<Connection> {
+    fn connection(&self, peer: Peer) -> Rc<Accepted> {
         self.connections.add(peer, self.closed.child_token())
     }
 
-    async fn serve_http1(&self, socket: Socket, peer: Option<SocketAddr>, connection: Rc<Connection>) {
+    async fn serve_http1(&self, socket: Socket, peer: Option<SocketAddr>, connection: Rc<Accepted>) {
         let socket = Seizable::new(socket, self.home.clone(), connection.clone());
         drop(connection.ended.run_until_cancelled(self.http1.call((socket, peer))).await);
     }
@@ -127,7 +125,7 @@ impl Server {
     async fn greet(&self, stream: TcpStream, counted: Counted) -> Option<(Socket, bool)> {
         if let Some(acceptor) = &self.tls {
             let handshake = Box::pin(async { acceptor.accept(stream).await });
-            let stream = self.nobody.scheduled(Standing::Stranger, handshake).await.ok()?;
+            let stream = self.context.nobody.scheduled(Standing::Stranger, handshake).await.ok()?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Some((Socket::tls(stream, counted), is_http2));
         }

@@ -53,7 +53,9 @@ fn spawn(number: usize, state: Arc<GatewayState>, tls: Option<TlsAcceptor>) -> i
     let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
     let work = async move || {
         spawn_local(abort_on_panic(shares::run_rounds()));
-        let Ok(server) = server(&state, &Rc::default(), false, tls).await else { std::process::abort() };
+        let Ok(server) = server(&state, &Fanout::new(&state.admission, &state.roster), false, tls).await else {
+            std::process::abort()
+        };
         while let Some((stream, peer, counted)) = connections.recv().await {
             if let Ok(stream) = TcpStream::from_std(stream) {
                 spawn_local(server.clone().serve(stream, peer, counted));
@@ -74,7 +76,7 @@ impl Workers {
 
     pub async fn start(state: &Arc<GatewayState>, count: usize, tls: Option<TlsAcceptor>) -> io::Result<Self> {
         let others = (1..Self::threads(count)).map(|number| spawn(number, state.clone(), tls.clone()));
-        let (others, fanout) = (others.collect::<io::Result<Vec<_>>>()?, Rc::default());
+        let (others, fanout) = (others.collect::<io::Result<Vec<_>>>()?, Fanout::new(&state.admission, &state.roster));
         spawn_local(abort_on_panic(shares::run_rounds()));
         let own = if others.is_empty() { Some(server(state, &fanout, false, tls).await?) } else { None };
         Ok(Self { state: state.clone(), own, admin: server(state, &fanout, true, None).await?, others })
@@ -82,7 +84,8 @@ impl Workers {
 
     /// Deals connections out in turn: they last for hours, so an even share matters more than who is free now.
     pub async fn accept_public(self: Rc<Self>, listener: TcpListener) {
-        let most_sockets = || self.state.descriptors.for_public.min(self.state.capacity.headroom.most_sockets());
+        let most_sockets =
+            || self.state.admission.descriptors.for_public.min(self.state.admission.capacity.headroom.most_sockets());
         let mut others = self.others.iter().cycle();
         loop {
             let (stream, peer, counted) = transport::accept(&listener, most_sockets).await;
@@ -96,7 +99,8 @@ impl Workers {
 
     pub async fn accept_admin(self: Rc<Self>, listener: TcpListener) {
         loop {
-            let (stream, peer, counted) = transport::accept(&listener, || self.state.descriptors.for_admin).await;
+            let (stream, peer, counted) =
+                transport::accept(&listener, || self.state.admission.descriptors.for_admin).await;
             spawn_local(self.admin.clone().serve(stream, peer, counted));
         }
     }

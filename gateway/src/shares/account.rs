@@ -15,10 +15,10 @@ use tokio::{sync::Notify, task::spawn_blocking, time::Instant};
 
 use super::{
     namespace::Namespace,
-    pool::{Grant, Pool},
+    pool::{Grant, Holder, Pool},
     resource::Resource,
     rule::{Company, Excess},
-    steps::Traffic,
+    traffic::Traffic,
 };
 use crate::{process::clock, protocol::refusal::Refusal};
 
@@ -28,7 +28,7 @@ const STEPS: u32 = 32;
 const LARGE: usize = 64 * 1024;
 
 pub struct Shares {
-    pools: Box<[Mutex<Pool>]>,
+    pools: Box<[Mutex<Pool<Account>>]>,
     /// Each namespace's accounts.
     accounts: Mutex<BTreeMap<Box<str>, Vec<Weak<Account>>>>,
     /// How many namespaces have a channel here.
@@ -40,13 +40,13 @@ pub struct Shares {
 pub struct Account {
     pub namespace: Arc<Namespace>,
     pub shares: Arc<Shares>,
-    slots: Box<[Slot]>,
+    balances: Box<[Balance]>,
     /// Tells of each unit that another has [claimed](Self::claim).
     pub(super) claimed: Notify,
 }
 
 #[derive(Default)]
-pub(super) struct Slot {
+pub(super) struct Balance {
     /// Changed only under the pool's lock.
     pub used: AtomicUsize,
     /// What the channel has been asked to give up.
@@ -83,7 +83,7 @@ impl Shares {
         let account = Arc::new(Account {
             namespace: known.unwrap_or_else(|| Arc::new(Namespace::new(namespace))),
             shares: self.clone(),
-            slots: Resource::ALL.iter().map(|_| Slot::default()).collect(),
+            balances: Resource::ALL.iter().map(|_| Balance::default()).collect(),
             claimed: Notify::new(),
         });
         siblings.push(Arc::downgrade(&account));
@@ -142,14 +142,14 @@ impl Shares {
         });
     }
 
-    fn with<T>(&self, resource: Resource, act: impl FnOnce(&mut Pool) -> T) -> T {
+    fn with<T>(&self, resource: Resource, act: impl FnOnce(&mut Pool<Account>) -> T) -> T {
         let pool = &mut *self.pools[resource as usize].lock();
         pool.expire(|| Some(Instant::now()));
         act(pool)
     }
 
     /// For a change that may let waiters through.
-    fn release<T>(&self, resource: Resource, act: impl FnOnce(&mut Pool) -> T) -> T {
+    fn release<T>(&self, resource: Resource, act: impl FnOnce(&mut Pool<Account>) -> T) -> T {
         let (outcome, grants) = self.with(resource, |pool| (act(pool), pool.grants()));
         grants.into_iter().for_each(Grant::deliver);
         outcome
@@ -165,7 +165,7 @@ impl Account {
     }
 
     pub fn used(&self, resource: Resource) -> usize {
-        self.slot(resource).used.load(Relaxed)
+        self.balance(resource).used.load(Relaxed)
     }
 
     /// Whether [`take`](Self::take) would succeed. A refusal is counted.
@@ -174,12 +174,12 @@ impl Account {
     }
 
     /// The same, for a caller that waits by itself. A `false` is counted as a wait.
-    pub fn has_room(&self, resource: Resource, amount: usize) -> bool {
-        let has_room = self.shares.with(resource, |pool| pool.judge(self, amount).is_ok());
-        if !has_room {
+    pub fn has_capacity(&self, resource: Resource, amount: usize) -> bool {
+        let has_capacity = self.shares.with(resource, |pool| pool.judge(self, amount).is_ok());
+        if !has_capacity {
             self.namespace.usage(resource).waits.fetch_add(1, Relaxed);
         }
-        has_room
+        has_capacity
     }
 
     pub fn take(self: &Arc<Self>, resource: Resource, amount: usize) -> Result<Held, Refusal> {
@@ -254,11 +254,27 @@ impl Account {
         self.shares.with(resource, |pool| !matches!(pool.judge(self, 0), Err(Excess::Gateway | Excess::Namespace)))
     }
 
-    pub(super) fn slot(&self, resource: Resource) -> &Slot {
-        &self.slots[resource as usize]
+    pub(super) fn balance(&self, resource: Resource) -> &Balance {
+        &self.balances[resource as usize]
+    }
+}
+
+impl Holder for Account {
+    type Held = Held;
+
+    fn namespace(&self) -> &Namespace {
+        &self.namespace
     }
 
-    pub(super) fn company(&self, resource: Resource) -> Company {
+    fn counter(&self, resource: Resource) -> &AtomicUsize {
+        &self.balance(resource).used
+    }
+
+    fn held(self: Arc<Self>, resource: Resource, amount: usize) -> Held {
+        Held { account: self, resource, amount }
+    }
+
+    fn company(&self, resource: Resource) -> Company {
         Company {
             has_neighbours: self.shares.has_neighbours(),
             has_siblings: self.namespace.channels.load(Relaxed) > 1,
@@ -274,6 +290,11 @@ impl Held {
 
     pub fn amount(&self) -> usize {
         self.amount
+    }
+
+    /// Where something must be dropped, the highest rank gives way: the largest holder of the largest namespace.
+    pub fn rank(&self) -> (usize, usize) {
+        (self.account.namespace.used(self.resource), self.amount)
     }
 
     pub fn grow(&mut self, more: usize) -> Result<(), Refusal> {

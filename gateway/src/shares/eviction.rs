@@ -18,7 +18,7 @@ impl Shares {
             let accounts = self.accounts_of(namespace);
             let holdings: Vec<_> = accounts.iter().map(|account| account.used(resource)).collect();
             for (account, part) in accounts.iter().zip(rule::level(&holdings, part)) {
-                account.slot(resource).owed.store(part, Relaxed);
+                account.balance(resource).owed.store(part, Relaxed);
             }
         }
     }
@@ -30,7 +30,7 @@ impl Account {
     pub fn claim(&self, resource: Resource) {
         let debtor = || self.larger_neighbour(resource).or_else(|| self.larger_sibling(resource));
         if let Some(debtor) = self.shares.has_neighbours().then(debtor).flatten() {
-            debtor.slot(resource).owed.fetch_add(1, Relaxed);
+            debtor.balance(resource).owed.fetch_add(1, Relaxed);
             debtor.claimed.notify_one();
         }
     }
@@ -69,13 +69,13 @@ impl Account {
     }
 
     pub fn owed(&self, resource: Resource) -> usize {
-        self.slot(resource).owed.load(Relaxed).min(self.used(resource))
+        self.balance(resource).owed.load(Relaxed).min(self.used(resource))
     }
 
     /// Counts `amount` against the channel's debt, as one eviction. `false` if it has none.
     pub fn collect(&self, resource: Resource, amount: usize) -> bool {
         let less = |owed: usize| (owed > 0).then(|| owed.min(self.used(resource)).saturating_sub(amount));
-        let is_owed = self.slot(resource).owed.fetch_update(Relaxed, Relaxed, less).is_ok();
+        let is_owed = self.balance(resource).owed.fetch_update(Relaxed, Relaxed, less).is_ok();
         if is_owed {
             self.count_eviction(resource);
         }

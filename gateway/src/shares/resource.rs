@@ -1,6 +1,6 @@
 //! The list of what namespaces share, besides workers' time.
 
-use crate::protocol::control_event::Reconnect;
+use crate::protocol::refusal::Reconnect;
 
 const MIB: usize = 1 << 20;
 

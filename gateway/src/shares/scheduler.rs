@@ -18,13 +18,14 @@ use std::{
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::{Context, Poll, Waker},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures_util::task::AtomicWaker;
 use tokio::{
     sync::Notify,
     task::{coop::consume_budget, yield_now},
+    time::Instant,
 };
 
 use super::account::Account;

@@ -7,7 +7,7 @@ use tidegate_core::names::ChannelId;
 use tokio::sync::Notify;
 
 use super::{
-    fleet::Fleet, ledger::Ledger, metrics::Metrics, quota_status::Changed, quotas::QuotaStore, resource::Channel,
+    changed::Changed, fleet::Fleet, ledger::Ledger, metrics::Metrics, quotas::QuotaStore, resource::Channel,
     status::Addresses,
 };
 use crate::Provisioner;

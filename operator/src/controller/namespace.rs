@@ -5,7 +5,7 @@ use kube::{Api, Client, ResourceExt};
 use tidegate_core::names::ChannelId;
 
 use super::leader::Leader;
-use crate::tenant::{ADOPT, Tenant};
+use crate::{problem::ADOPT, tenant::Tenant};
 
 /// A resource stays in one namespace for life, so only a channel with a problem, which an annotation may have
 /// mended, asks again.

@@ -1,7 +1,7 @@
 //! Writes what each namespace uses into the status of its SseQuotas, as seldom as will do.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashMap},
     time::Duration,
 };
 
@@ -10,9 +10,8 @@ use kube::{
     Api, Resource,
     api::{Patch, PatchParams},
 };
-use parking_lot::Mutex;
 use serde_json::json;
-use tidegate_core::names::{ChannelId, Prefix};
+use tidegate_core::names::ChannelId;
 use tidegate_crds::{SseQuotaStatus, Used};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -26,7 +25,7 @@ use super::{
     quotas::QuotaObject,
     status_writer::COUNT_INTERVAL,
 };
-use crate::{Notice, Tenant, quota::Streams};
+use crate::{Tenant, quota::Streams};
 
 /// However fast a namespace changes, it costs one list of its streams, and one write of each quota, in this time.
 const ROUND: Duration = Duration::from_secs(2);
@@ -34,52 +33,6 @@ const ROUND: Duration = Duration::from_secs(2);
 const RECOUNT: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(15);
 const CONCURRENCY: usize = 4;
-
-/// The namespaces whose streams may have changed since the last round.
-#[derive(Default)]
-pub struct Changed(Mutex<Namespaces>);
-
-enum Namespaces {
-    These(HashSet<String>),
-    All,
-}
-
-impl Default for Namespaces {
-    fn default() -> Self {
-        Self::These(HashSet::new())
-    }
-}
-
-impl Changed {
-    pub fn note(&self, prefix: &Prefix, notice: &Notice) {
-        let mut changed = self.0.lock();
-        let namespace = match notice {
-            Notice::Entry(id) => Some(id.namespace()),
-            Notice::StreamCreated(stream) | Notice::StreamChanged(stream) => {
-                stream.strip_prefix(&format!("{prefix}_")).and_then(|rest| rest.split('_').next())
-            }
-            Notice::Marker => None,
-            Notice::Everything => {
-                *changed = Namespaces::All;
-                None
-            }
-        };
-        if let Namespaces::These(namespaces) = &mut *changed {
-            namespaces.extend(namespace.map(str::to_owned));
-        }
-    }
-
-    fn contains(&self, namespace: &str) -> bool {
-        match &*self.0.lock() {
-            Namespaces::These(namespaces) => namespaces.contains(namespace),
-            Namespaces::All => true,
-        }
-    }
-
-    fn take(&self) -> Self {
-        Self(Mutex::new(std::mem::take(&mut *self.0.lock())))
-    }
-}
 
 /// What is remembered of one namespace.
 #[derive(Default)]

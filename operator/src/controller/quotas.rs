@@ -22,8 +22,8 @@ use tidegate_crds::{SseQuota, SseQuotaSpec, SseQuotaStatus};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{cause::with_cause, leader::Leader};
-use crate::Declared;
+use super::cause::with_cause;
+use crate::{Declared, Provisioner};
 
 /// An SseQuota as the controller reads it. Any object can be read, since one that couldn't would fail the whole list.
 #[derive(Clone, Debug, Deserialize, Resource)]
@@ -96,12 +96,18 @@ impl QuotaStore {
 
 /// Runs until dropped. It tells `changed` of each namespace whose limits change, and cancels `known` once the quotas
 /// have been listed, or are known to be unavailable. Quotas that were read stay in force while they can't be.
-pub async fn follow(leader: &Leader, api: Api<QuotaObject>, known: &CancellationToken, changed: impl Fn(&str)) {
+pub async fn follow(
+    store: &QuotaStore,
+    provisioner: &Provisioner,
+    api: Api<QuotaObject>,
+    known: &CancellationToken,
+    changed: impl Fn(&str),
+) {
     let scope = api.namespace().map(str::to_owned);
     let update = |namespaces: BTreeSet<String>, edit: &mut dyn FnMut(&mut Quotas)| {
-        let limits = |namespace: &String| leader.provisioner.limits(namespace, &leader.quotas.declared(namespace));
+        let limits = |namespace: &String| provisioner.limits(namespace, &store.declared(namespace));
         let before: Vec<_> = namespaces.iter().map(limits).collect();
-        edit(&mut leader.quotas.0.lock());
+        edit(&mut store.0.lock());
         let differing = namespaces.iter().zip(before).filter(|(namespace, before)| limits(namespace) != *before);
         differing.for_each(|(namespace, _)| changed(namespace));
     };
@@ -113,7 +119,7 @@ pub async fn follow(leader: &Leader, api: Api<QuotaObject>, known: &Cancellation
             Ok(Event::InitApply(object)) => insert(&mut listed, &object),
             Ok(Event::InitDone) => {
                 let is_ours = |namespace: &String| scope.as_ref().is_none_or(|scope| scope == namespace);
-                let namespaces = leader.quotas.namespaces().into_iter().filter(is_ours).chain(listed.keys().cloned());
+                let namespaces = store.namespaces().into_iter().filter(is_ours).chain(listed.keys().cloned());
                 update(namespaces.collect(), &mut |quotas| {
                     quotas.retain(|namespace, _| !is_ours(namespace));
                     quotas.extend(mem::take(&mut listed));

@@ -12,12 +12,13 @@ use tokio::{
 use tracing::debug;
 
 use super::{
-    Options,
+    changed::Changed,
     fleet::Fleet,
     leader::{Leader, NAME},
     ledger::{Ledger, Record},
     metrics::Metrics,
-    quota_status::{self, Changed},
+    options::Options,
+    quota_status,
     quotas::QuotaStore,
     status::Addresses,
     watch::Scope,

@@ -167,13 +167,19 @@ impl Scope {
     async fn follow_quotas(&self, leader: &Leader) {
         // One role grants both lists. So from here on, a refusal isn't that of rights that are still on their way.
         self.signals.listed.cancelled().await;
-        quotas::follow(leader, self.api(&leader.client), &self.signals.quotas_known, |namespace| {
-            let affected = leader.ledger.select(|id, record| {
-                record.stale |= id.namespace() == namespace;
-                id.namespace() == namespace
-            });
-            affected.iter().for_each(|id| self.wake(id));
-        })
+        quotas::follow(
+            &leader.quotas,
+            &leader.provisioner,
+            self.api(&leader.client),
+            &self.signals.quotas_known,
+            |namespace| {
+                let affected = leader.ledger.select(|id, record| {
+                    record.stale |= id.namespace() == namespace;
+                    id.namespace() == namespace
+                });
+                affected.iter().for_each(|id| self.wake(id));
+            },
+        )
         .await;
     }
 

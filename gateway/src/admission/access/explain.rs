@@ -7,7 +7,8 @@ use tidegate_core::{
 };
 
 use super::{
-    Credentials, Denial, Gate, KeySets,
+    Credentials, KeySets,
+    gate::{Denial, Gate},
     jws::{Jws, decode_base64},
     key::Key,
     token::Verifier,
@@ -31,7 +32,7 @@ pub async fn explain(access: &Access, token: &str, asked: &[Pattern]) -> Explana
         set.look_again().await;
     }
     let verdict = gate.check(Some(&Credentials { token: token.into(), ambient: None }), asked, &mut trail).await;
-    let verdict = verdict.map(|admission| admission.topics).map_err(|denial| {
+    let verdict = verdict.map(|authorization| authorization.topics).map_err(|denial| {
         let failure = key_set.and_then(|set| set.failure()).filter(|_| matches!(denial, Denial::NoKey(_)));
         let (Denial::Refused(refusal) | Denial::NoKey(refusal)) = denial;
         let cause = match (failure, verifier.and_then(|verifier| near_miss(verifier, token))) {

@@ -4,35 +4,33 @@
 
 mod record;
 mod revoked;
+mod table;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use parking_lot::RwLock;
 use tidegate_core::{
     bucket::{self, Bucket, Change},
     names::ChannelId,
     nats::{Error, Nats},
     secret::fingerprint,
 };
-use tokio_util::sync::CancellationToken;
 
 use self::record::{Order, Record};
-pub use self::revoked::{Digest, Revoked, Watch};
-use super::Pass;
+pub use self::{
+    revoked::{Revoked, Watch},
+    table::Revocations,
+};
+use super::digest::Digest;
 use crate::{
     process::clock,
     protocol::refusal::Refusal,
     shares::{self, Resource, Shares},
 };
 
-pub struct Revocations {
+/// Writes revocations to the bucket, and keeps the table in step with it.
+pub struct RevocationStore {
     bucket: Bucket,
-    prefix_bytes: usize,
-    shares: Arc<Shares>,
-    /// Those that have records, whether or not they still exist, and those that have readers.
-    channels: RwLock<HashMap<ChannelId, Arc<Revoked>>>,
-    /// Cancelled once the bucket has been read whole.
-    pub loaded: CancellationToken,
+    table: Arc<Revocations>,
 }
 
 pub enum Unwritten {
@@ -47,25 +45,10 @@ struct Key {
     revoked: Arc<Revoked>,
 }
 
-impl Revocations {
-    pub fn new(nats: &Nats, shares: &Arc<Shares>) -> Self {
+impl RevocationStore {
+    pub fn new(nats: &Nats, shares: &Shares, table: &Arc<Revocations>) -> Self {
         shares.set_capacity(Resource::Revocations, bucket::REVOCATION_BYTES as usize);
-        let (bucket, prefix_bytes) = (Bucket::new(nats, bucket::Kind::Revocations), nats.prefix().to_string().len());
-        let (channels, loaded) = Default::default();
-        Self { bucket, prefix_bytes, shares: shares.clone(), channels, loaded }
-    }
-
-    pub fn of(&self, channel: &ChannelId) -> Arc<Revoked> {
-        if let Some(revoked) = self.channels.read().get(channel) {
-            return revoked.clone();
-        }
-        let new = || Arc::new(Revoked::new(channel, self.prefix_bytes, self.shares.unlisted(channel.namespace())));
-        self.channels.write().entry(channel.clone()).or_insert_with(new).clone()
-    }
-
-    /// Whether a pass that is shown now is refused.
-    pub fn refuses(&self, channel: &ChannelId, pass: &Pass) -> bool {
-        self.channels.read().get(channel).is_some_and(|revoked| revoked.hits(pass, || u64::MAX))
+        Self { bucket: Bucket::new(nats, bucket::Kind::Revocations), table: table.clone() }
     }
 
     pub async fn revoke(&self, channel: &ChannelId, subject: &str, period: Duration) -> Result<(), Unwritten> {
@@ -89,12 +72,12 @@ impl Revocations {
         loop {
             match follower.next().await {
                 Change::Snapshot { records, .. } => {
-                    self.channels.read().values().for_each(|revoked| revoked.forget_revisions());
+                    self.table.forget_revisions();
                     for (key, record) in records {
                         self.learn(&key, &record, false);
                         shares::pace().await;
                     }
-                    self.loaded.cancel();
+                    self.table.loaded.cancel();
                 }
                 Change::Put { key, record } => self.learn(&key, &record, true),
                 Change::Delete { .. } | Change::Lost => {}
@@ -102,16 +85,10 @@ impl Revocations {
         }
     }
 
-    pub fn tidy(&self) {
-        let now = clock::unix_ms();
-        self.channels.read().values().for_each(|revoked| revoked.tidy(now));
-        self.channels.write().retain(|_, revoked| Arc::strong_count(revoked) > 1 || !revoked.is_empty());
-    }
-
     fn key(&self, channel: &ChannelId, subject: &str) -> Key {
         let fingerprint = fingerprint(subject);
         let (text, digest) = (format!("{}.{fingerprint}", channel.key()), Digest::from_fingerprint(&fingerprint));
-        Key { text, digest, revoked: self.of(channel) }
+        Key { text, digest, revoked: self.table.of(channel) }
     }
 
     async fn write(&self, key: &Key, record: Record) -> Result<(), Unwritten> {
@@ -126,7 +103,7 @@ impl Revocations {
         if let Some((channel, fingerprint)) = key.rsplit_once('.')
             && let Some((channel, record)) = ChannelId::from_key(channel).zip(Record::read(&stored.value))
         {
-            self.of(&channel).learn(Digest::from_fingerprint(fingerprint), record, stored.revision, is_news);
+            self.table.of(&channel).learn(Digest::from_fingerprint(fingerprint), record, stored.revision, is_news);
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Client;
 use crate::{
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Account, Resource},
 };
 

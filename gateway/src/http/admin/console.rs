@@ -53,7 +53,7 @@ fn channels(state: &GatewayState) -> Value {
     let mut channels = state.catalog.channels();
     channels.sort_by(|a, b| a.id.cmp(&b.id));
     let channels = channels.iter().map(|channel| {
-        let config = &channel.terms.load().config;
+        let config = &channel.settings.load().config;
         json!({
             "channel": channel.id,
             "path": channel.id.path(),

@@ -103,15 +103,19 @@ impl Collector for AllMetrics {
 impl AllMetrics {
     fn process_gauges(&self, out: &mut DescriptorEncoder<'_>, channels: usize) -> fmt::Result {
         let state = &self.state;
-        let usage = state.capacity.headroom.usage();
+        let usage = state.admission.capacity.headroom.usage();
         let gauges = [
-            ("max_connections", "The most streams and polls that this gateway admits", Some(state.capacity.limit)),
+            (
+                "max_connections",
+                "The most streams and polls that this gateway admits",
+                Some(state.admission.capacity.limit),
+            ),
             ("open_fds", "Open file descriptors", open_descriptors()),
-            ("max_fds", "The limit of file descriptors", Some(state.descriptors.limit)),
+            ("max_fds", "The limit of file descriptors", Some(state.admission.descriptors.limit)),
             ("resident_memory_bytes", "Resident memory", memory::resident()),
             ("memory_used_bytes", "Memory that counts toward the limit", usage.map(|usage| usage.used)),
             ("memory_limit_bytes", "The container's memory limit, or --memory-limit", usage.map(|usage| usage.limit)),
-            ("draining", "Whether the gateway is shutting down", Some(state.drain.has_begun().into())),
+            ("draining", "Whether the gateway is shutting down", Some(state.admission.drain.has_begun().into())),
             ("ring_bytes", "The most memory that the rings' events can hold", Some(state.memory.ring_weight())),
             ("ring_limit_bytes", "The budget that all rings share", Some(state.memory.ring_limit)),
             ("nats_connected", "Whether NATS is connected", Some(state.nats.is_connected().into())),

@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::malformed::Witness;
-use crate::link::{Connection, Home, PATIENCE, Seized, Socket};
+use crate::link::{Accepted, Home, PATIENCE, Seized, Socket};
 
 pub struct Seizable {
     pub seized: Rc<Seized>,
@@ -27,7 +27,7 @@ pub struct Seizable {
 }
 
 impl Seizable {
-    pub fn new(socket: Socket, home: Rc<Home>, connection: Rc<Connection>) -> Self {
+    pub fn new(socket: Socket, home: Rc<Home>, connection: Rc<Accepted>) -> Self {
         Self {
             is_tls: socket.is_tls(),
             seized: Rc::new(Seized { socket: Some(socket).into(), backed_up: false.into(), home, connection }),

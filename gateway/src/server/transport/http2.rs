@@ -27,10 +27,13 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{HEAD_TIME, IDLE_TIME, Server, malformed};
+use super::{
+    context::{HEAD_TIME, IDLE_TIME, ServerContext},
+    malformed,
+};
 use crate::{
     http::{Secure, caller::head_size},
-    link::{Connection, Handover, PATIENCE, Socket, poll_send_http2},
+    link::{Accepted, Handover, PATIENCE, Socket, poll_send_http2},
     shares::{Standing, Turn, pace},
 };
 
@@ -45,7 +48,7 @@ const WINDOW: u32 = 256 * 1024;
 const PING_TIME: Duration = Duration::from_secs(20);
 
 /// Reading and writing frames takes the time of the channel that has claimed the connection.
-pub async fn serve(server: Rc<Server>, mut socket: Socket, peer: SocketAddr, client: Rc<Connection>) {
+pub async fn serve(server: Rc<ServerContext>, mut socket: Socket, peer: SocketAddr, client: Rc<Accepted>) {
     {
         let (mut frames, mut turn) = (pin!(serve_frames(&server, &mut socket, peer, &client)), Turn::default());
         let in_turn = poll_fn(|cx| match client.account() {
@@ -59,7 +62,7 @@ pub async fn serve(server: Rc<Server>, mut socket: Socket, peer: SocketAddr, cli
     }
 }
 
-async fn serve_frames(server: &Rc<Server>, socket: &mut Socket, peer: SocketAddr, client: &Rc<Connection>) {
+async fn serve_frames(server: &Rc<ServerContext>, socket: &mut Socket, peer: SocketAddr, client: &Rc<Accepted>) {
     let is_tls = socket.is_tls();
     socket.give_up_when_unacknowledged();
     let mut settings = Builder::new();
@@ -121,10 +124,10 @@ fn convert(request: http::Request<RecvStream>, peer: SocketAddr, is_tls: bool) -
 }
 
 async fn exchange(
-    server: Rc<Server>,
+    server: Rc<ServerContext>,
     request: Request,
     response: SendResponse<Bytes>,
-    connection: Rc<Connection>,
+    connection: Rc<Accepted>,
     in_use: Rc<()>,
 ) -> Option<()> {
     let (response, is_head) = (Rc::new(RefCell::new(Some(response))), request.head().method == Method::HEAD);

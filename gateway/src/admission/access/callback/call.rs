@@ -12,9 +12,9 @@ use tidegate_core::{channel::Callback, topic::Pattern};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{field::display, warn};
 
-use super::{Login, Occasion, answer::Grant, turns::Calls};
+use super::{CallContext, answer::Grant, turns::Calls};
 use crate::{
-    admission::access::outbound,
+    admission::access::{Login, outbound},
     process::{
         clock,
         descriptors::Counted,
@@ -94,21 +94,21 @@ impl Verdict {
 
 impl Calls {
     /// The caller holds a [place](Self::place).
-    pub async fn call(&self, rules: &Callback, question: Question, occasion: &Occasion) -> Verdict {
-        let (limit, channel) = (Duration::from_millis(rules.timeout_ms), &occasion.metrics.channel);
-        let (arrived, metrics) = (Instant::now(), occasion.metrics.callbacks());
+    pub async fn call(&self, rules: &Callback, question: Question, context: &CallContext) -> Verdict {
+        let (limit, channel) = (Duration::from_millis(rules.timeout_ms), &context.metrics.channel);
+        let (arrived, metrics) = (Instant::now(), context.metrics.callbacks());
         // A stranger's call that began any later would be the app's work for nothing. One who is in outwaits any
         // call that is under way, and then has the whole timeout.
-        let is_known = occasion.standing == Standing::Known;
-        let Ok(Some(_turn)) = timeout(if is_known { 2 * limit } else { limit / 4 }, self.turn(occasion.standing)).await
+        let is_known = context.standing == Standing::Known;
+        let Ok(Some(_turn)) = timeout(if is_known { 2 * limit } else { limit / 4 }, self.turn(context.standing)).await
         else {
             metrics.outcomes.inc(Verdict::Overloaded.outcome());
             return Verdict::Overloaded;
         };
         let deadline = if is_known { Instant::now() } else { arrived } + limit;
         let (_socket, began) = (Counted::one_more(), Instant::now());
-        let mut span = Span::client("callback", channel, occasion.traceparent.as_deref());
-        let (verdict, failure) = match timeout_at(deadline, post(rules, question, &span, &occasion.account)).await {
+        let mut span = Span::client("callback", channel, context.traceparent.as_deref());
+        let (verdict, failure) = match timeout_at(deadline, post(rules, question, &span, &context.account)).await {
             Ok(Ok(verdict)) => (verdict, None),
             Ok(Err(failure)) => (Verdict::Failed, Some(failure)),
             Err(_) => (Verdict::TimedOut, Some(format!("no answer within the timeout of {} ms", rules.timeout_ms))),

@@ -13,10 +13,10 @@ use tokio::{
     task::yield_now,
 };
 
-use super::Occasion;
+use super::CallContext;
 use crate::{
     process::descriptors::{Counted, Descriptors},
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Held, Resource, Shares, Standing},
 };
 
@@ -79,14 +79,14 @@ impl Calls {
         }
     }
 
-    pub fn place(&self, Occasion { account, standing, descriptors, .. }: &Occasion) -> Result<Place, Refusal> {
+    pub fn place(&self, CallContext { account, standing, descriptors, .. }: &CallContext) -> Result<Place, Refusal> {
         // Strangers' connections may fill `for_public`. What is beyond it is then shared with the admin port.
         let (places, sockets) = match standing {
             Standing::Known => (&self.known_places, descriptors.for_public.midpoint(descriptors.for_admin)),
             Standing::Stranger => (&self.strangers_places, descriptors.for_public),
         };
         let in_channel = places.clone().try_acquire_owned().ok().filter(|_| Counted::sockets() < sockets);
-        let in_channel = in_channel.ok_or_else(|| self.no_room())?;
+        let in_channel = in_channel.ok_or_else(|| self.overloaded())?;
         let kept = (*standing == Standing::Known).then(|| account.take(Resource::Renewals, 1).ok()).flatten();
         let in_gateway = kept.map_or_else(|| account.take(Resource::Calls, 1), Ok).map_err(spread)?;
         Ok(Place { _in_channel: in_channel, _in_gateway: in_gateway })
@@ -110,7 +110,7 @@ impl Calls {
         }
     }
 
-    pub fn no_room(&self) -> Refusal {
+    pub fn overloaded(&self) -> Refusal {
         let detail = format_args!("this gateway has no room for another call to the app (maxCalls is {})", self.most);
         spread(Reconnect::Overloaded.because(detail))
     }
@@ -152,8 +152,8 @@ mod tests {
         let [shop, blog] = ["shop", "blog"].map(|name| shares.open(name));
         let places = |account: &Arc<Account>, standing| {
             let (account, metrics) = (account.clone(), Arc::new(ChannelMetrics::new("any")));
-            let occasion = Occasion { account, standing, metrics, descriptors, traceparent: None, not_before: 0 };
-            Vec::from_iter(std::iter::from_fn(|| calls.place(&occasion).ok()))
+            let context = CallContext { account, standing, metrics, descriptors, traceparent: None, not_before: 0 };
+            Vec::from_iter(std::iter::from_fn(|| calls.place(&context).ok()))
         };
         let taken = [
             (&shop, Standing::Stranger),

@@ -61,8 +61,8 @@ impl Keys {
     }
 
     fn add(&mut self, id: Option<&str>, read: impl FnOnce() -> Result<PublicKey, String>) {
-        let has_room = self.usable.len() < MOST_KEYS;
-        let key = if has_room { read() } else { Err(format!("it comes after the limit of {MOST_KEYS} keys")) };
+        let has_capacity = self.usable.len() < MOST_KEYS;
+        let key = if has_capacity { read() } else { Err(format!("it comes after the limit of {MOST_KEYS} keys")) };
         match key {
             Ok(key) => self.usable.push((id.map(str::to_owned), Key::Public(key))),
             Err(why) if self.passed_over.len() < MOST_REMEMBERED => self.passed_over.push((id.map(str::to_owned), why)),

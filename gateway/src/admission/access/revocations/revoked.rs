@@ -9,14 +9,14 @@ use std::{
 };
 
 use parking_lot::{Mutex, RwLock};
-use tidegate_core::{names::ChannelId, secret::fingerprint};
+use tidegate_core::names::ChannelId;
 use tokio::sync::{Notify, futures::Notified};
 
 use super::record::{Order, Record};
 use crate::{
-    admission::access::Pass,
+    admission::access::{Principal, digest::Digest},
     process::clock,
-    protocol::{control_event::Reconnect, refusal::Refusal},
+    protocol::refusal::{Reconnect, Refusal},
     shares::{Account, Held, Resource},
 };
 
@@ -24,10 +24,6 @@ use crate::{
 const MOST_SUBJECTS: usize = 10_000;
 /// What the bucket needs for a record with all its fields, besides the install's prefix and the channel's name.
 const RECORD_BYTES: usize = 216;
-
-/// The first 90 bits of a subject's fingerprint.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Digest([u8; 15]);
 
 pub struct Revoked {
     /// Only time removes a record, so a bucket that is lost lets nobody back in here.
@@ -61,21 +57,12 @@ pub struct Watch {
     notify: Option<Arc<Notify>>,
 }
 
-impl Digest {
-    pub fn of(subject: &str) -> Self {
-        Self::from_fingerprint(&fingerprint(subject))
-    }
-
-    pub fn from_fingerprint(fingerprint: &str) -> Self {
-        Self(fingerprint.as_bytes().first_chunk().copied().unwrap_or_default())
-    }
-}
-
 impl Known {
-    fn hits(&self, pass: &Pass, admitted: impl FnOnce() -> u64) -> bool {
-        let entry = if self.in_force == 0 { None } else { pass.digest().and_then(|digest| self.entries.get(&digest)) };
+    fn hits(&self, principal: &Principal, admitted: impl FnOnce() -> u64) -> bool {
+        let entry =
+            if self.in_force == 0 { None } else { principal.digest().and_then(|digest| self.entries.get(&digest)) };
         entry.is_some_and(|Entry { record, .. }| {
-            pass.issued.min(admitted()) <= record.at && record.is_in_force(clock::unix_ms())
+            principal.issued.min(admitted()) <= record.at && record.is_in_force(clock::unix_ms())
         })
     }
 }
@@ -94,19 +81,19 @@ impl Revoked {
     }
 
     /// A reader that was in at the time is hit even if its token claims to be newer.
-    pub fn hits(&self, pass: &Pass, admitted: impl FnOnce() -> u64) -> bool {
-        self.known.read().hits(pass, admitted)
+    pub fn hits(&self, principal: &Principal, admitted: impl FnOnce() -> u64) -> bool {
+        self.known.read().hits(principal, admitted)
     }
 
-    /// Tells of many passes whether each may be hit. Nothing is learnt for as long as it is held.
-    pub fn sieve(&self) -> impl Fn(&Pass) -> bool {
+    /// Tells of many principals whether each may be hit. Nothing is learnt for as long as it is held.
+    pub fn sieve(&self) -> impl Fn(&Principal) -> bool {
         let known = self.known.read();
-        move |pass| known.hits(pass, || 0)
+        move |principal| known.hits(principal, || 0)
     }
 
-    /// `None` if the pass has no subject.
-    pub fn watch(self: &Arc<Self>, pass: &Pass) -> Option<Watch> {
-        let digest = pass.digest()?;
+    /// `None` if the principal has no subject.
+    pub fn watch(self: &Arc<Self>, principal: &Principal) -> Option<Watch> {
+        let digest = principal.digest()?;
         let notify = Some(self.watched.lock().entry(digest).or_default().clone());
         Some(Watch { revoked: self.clone(), digest, notify })
     }

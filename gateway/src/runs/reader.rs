@@ -1,0 +1,157 @@
+//! A reader of one run: where it starts, what it takes, and what is left for it after a gap.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::{following::Following, leases::Leases, markers::Markers};
+use crate::{
+    feed::{Choice, Cursor, Feed, Resumed, Selector},
+    history::View,
+    log::Error,
+    protocol::{
+        event::Event,
+        position::{Gap, Position},
+        request::ReadRequest,
+        run::{Outcome, RunChoice, suffix},
+    },
+};
+
+#[derive(Clone)]
+struct RunReader {
+    following: Following,
+    leases: Arc<Leases>,
+}
+
+/// As [`Cursor::open`]. `None` if there is no run to follow.
+pub async fn open_cursor(
+    feed: &Arc<Feed>,
+    request: &ReadRequest,
+    choice: RunChoice,
+    id: Option<&str>,
+) -> Result<Option<(Cursor, Option<Gap>)>, Error> {
+    let mut reader = RunReader { following: Following::ANY, leases: Leases::of(feed)? };
+    let (id, position) = match id.map(|id| (id, id.parse::<Position>())) {
+        Some((id, Ok(_))) if id.ends_with(suffix::ENDED) => return Ok(None),
+        Some((id, Ok(position))) => (id, position),
+        unusable => {
+            let gap = unusable.and_then(|(_, position)| position.err());
+            let Some((following, position, view)) = reader.begin(feed, request, choice).await? else { return Ok(None) };
+            let following = if gap.is_some() { past_a_gap(following, request) } else { following };
+            return Ok(Some((Cursor::selecting(reader.at(following, position, view), false), gap)));
+        }
+    };
+    let (view, verdict) = feed.judge(position, &request.filter).await?;
+    let run = reader.run_at(markers(feed, request), position.sequence, view.stream.now).await?;
+    let may_have_found_none = choice == RunChoice::Latest && run.is_none_or(|run| run < view.stream.first_sequence);
+    reader.following = match run {
+        _ if id.ends_with(suffix::WAITING) && may_have_found_none => Following::ANY,
+        _ if id.ends_with(suffix::WAITING) => Following::Waiting(position.sequence),
+        Some(run) => Following::Run(run),
+        None => Following::Ended(Outcome::Aborted),
+    };
+    Ok(Some(match verdict.err().or(reader.outcome().map(|_| Gap::Unknown)) {
+        None => (Cursor::selecting(reader.at(reader.following, position, view), false), None),
+        Some(gap) => (Cursor::selecting(reader.after_gap(feed, request, position, gap).await?, true), Some(gap)),
+    }))
+}
+
+fn markers<'a>(feed: &'a Feed, request: &'a ReadRequest) -> Markers<'a> {
+    Markers { log: &feed.log, topic: request.filter.topics.first().map_or("", |topic| topic.as_str()) }
+}
+
+/// A reader that can't be told of a gap must get no more.
+fn past_a_gap(following: Following, request: &ReadRequest) -> Following {
+    if request.encoding.can_tell_gaps() { following } else { Following::Ended(Outcome::Aborted) }
+}
+
+impl RunReader {
+    fn at(&self, following: Following, position: Position, view: View) -> Resumed {
+        Resumed { selector: Box::new(Self { following, leases: self.leases.clone() }), position, view }
+    }
+
+    /// Where a reader with no id starts. `None` if there is no run to follow.
+    async fn begin(
+        &self,
+        feed: &Feed,
+        request: &ReadRequest,
+        choice: RunChoice,
+    ) -> Result<Option<(Following, Position, View)>, Error> {
+        // The view comes first, so that a run that starts between the two questions is past its end.
+        let view = feed.view().await?;
+        let last = self.leases.watch_last(markers(feed, request), view.stream.now).await?;
+        let run = match choice {
+            RunChoice::Open if last.is_none_or(|last| !last.is_open()) => return Ok(None),
+            RunChoice::Next => None,
+            _ => last.filter(|last| !last.is_from_before_a_reset()).map(|last| last.marker.run),
+        };
+        let end = Position::end_of(&view.stream);
+        Ok(Some(match run.filter(|run| *run <= end.sequence) {
+            Some(run) => (Following::Run(run), Position::bare(run), view),
+            None if last.is_none() && choice == RunChoice::Latest => (Following::ANY, end, view),
+            None => (Following::Waiting(end.sequence), end, view),
+        }))
+    }
+
+    /// The run that was open at this sequence, as far as the markers that are retained tell.
+    async fn run_at(&self, markers: Markers<'_>, sequence: u64, now: u64) -> Result<Option<u64>, Error> {
+        let witness = match self.leases.watch_last(markers, now).await? {
+            Some(last) if last.sequence > sequence => markers.after(sequence).await?,
+            last => last.filter(|last| last.is_open()),
+        };
+        Ok(witness.map(|witness| witness.marker.run).filter(|run| *run <= sequence))
+    }
+}
+
+impl Selector for RunReader {
+    fn choose(&mut self, event: &Event) -> Choice {
+        let (part, sequence) = (event.part, event.position.sequence);
+        if let Some(run) = self.following.has_missed_the_start(part, sequence) {
+            self.following = Following::Run(run);
+            return Choice::GoBackTo(run);
+        }
+        if self.following.would_join_after_a_reset(part, sequence) {
+            // Its upload is about to be aborted, and what is left would look like the run's beginning.
+            self.following = Following::Ended(Outcome::Aborted);
+        }
+        if self.following.admits(part) { Choice::Take } else { Choice::Skip }
+    }
+
+    fn outcome(&self) -> Option<Outcome> {
+        self.following.outcome()
+    }
+
+    fn id_suffix(&self) -> &'static str {
+        match self.following {
+            Following::Waiting(_) => suffix::WAITING,
+            Following::Run(_) => "",
+            Following::Ended(_) => suffix::ENDED,
+        }
+    }
+
+    /// Goes on with what is left of the run. One whose end can't be known any more counts as aborted.
+    fn after_gap<'a>(
+        &'a self,
+        feed: &'a Feed,
+        request: &'a ReadRequest,
+        position: Position,
+        gap: Gap,
+    ) -> BoxFuture<'a, Result<Resumed, Error>> {
+        Box::pin(async move {
+            let view = feed.view().await?;
+            let (first, end) = (view.stream.first_sequence.saturating_sub(1), Position::end_of(&view.stream));
+            let start = if gap == Gap::Expired { Position::bare(first.max(position.sequence)) } else { end };
+            let open_there = self.run_at(markers(feed, request), start.sequence, view.stream.now).await?;
+            let following = match (self.following, gap) {
+                (Following::Run(run), Gap::Expired) if open_there == Some(run) => Following::Run(run),
+                (Following::Waiting(after), _) => Following::Waiting(after.min(start.sequence)),
+                _ => Following::Ended(Outcome::Aborted),
+            };
+            Ok(self.at(past_a_gap(following, request), start, view))
+        })
+    }
+
+    fn boxed(&self) -> Box<dyn Selector> {
+        Box::new(self.clone())
+    }
+}
