@@ -14,6 +14,7 @@ mod pump;
 mod ring;
 mod selector;
 mod shared_request;
+mod source;
 mod starvation;
 mod waiters;
 mod watchdog;

@@ -3,6 +3,8 @@
 mod accepted;
 mod chunk;
 mod handover;
+#[cfg(test)]
+pub mod pipe;
 mod sink;
 mod socket;
 mod watcher;

@@ -18,5 +18,4 @@ pub use self::{
     channel_log::{ChannelLog, MANY_SUBJECTS},
     event_log::{EventLog, Lookup},
     jetstream::JetStream,
-    judgement::shortest_life,
 };

@@ -16,6 +16,7 @@ mod following;
 mod leases;
 mod markers;
 mod reader;
+mod tally;
 mod upload;
 
 pub use self::{

@@ -26,17 +26,22 @@ pub(crate) enum Health {
     Unusable(Problem),
 }
 
-async fn config(nats: &Nats, stream: &str) -> Result<Option<Value>, Error> {
+/// The stream's configuration, and the server's time.
+async fn config_and_time(nats: &Nats, stream: &str) -> Result<Option<(Value, Value)>, Error> {
     match nats.api::<Value>(&format!("STREAM.INFO.{stream}"), Value::Null).await {
-        Ok(mut info) => Ok(Some(info["config"].take())),
+        Ok(mut info) => Ok(Some((info["config"].take(), info["ts"].take()))),
         Err(Error::Refused { code: Error::STREAM_NOT_FOUND, .. }) => Ok(None),
         Err(error) => Err(error),
     }
 }
 
+async fn config(nats: &Nats, stream: &str) -> Result<Option<Value>, Error> {
+    Ok(config_and_time(nats, stream).await?.map(|(config, _)| config))
+}
+
 /// Creates the stream or updates it. It is never replaced, since that would lose its events.
 pub(crate) async fn ensure(nats: &Nats, admission: &Admission<'_>, plan: &mut Plan) -> Result<Health, Error> {
-    let Some(found) = config(nats, &plan.name).await? else {
+    let Some((found, now)) = config_and_time(nats, &plan.name).await? else {
         return Ok(send(nats, admission, plan, None).await?.map_or(Health::Sound, Health::Unusable));
     };
     if !plan::is_owned_by(&found, &plan.channel) {
@@ -46,20 +51,20 @@ pub(crate) async fn ensure(nats: &Nats, admission: &Admission<'_>, plan: &mut Pl
     if let Some(objection) = plan.tenant.objection(plan.channel.namespace(), &found) {
         return Ok(Health::Unusable(objection));
     }
-    let refused = send(nats, admission, plan, Some(&found)).await?;
+    let refused = send(nats, admission, plan, Some((&found, &now))).await?;
     Ok(refused.or_else(|| plan.lasting_problem(&found)).map_or(Health::Sound, Health::Flawed))
 }
 
-/// Creates the stream, or updates the one that was found if it differs from the plan.
+/// Creates the stream, or updates the one that was found at the server's time if it differs from the plan.
 async fn send(
     nats: &Nats,
     admission: &Admission<'_>,
     plan: &mut Plan,
-    found: Option<&Value>,
+    found: Option<(&Value, &Value)>,
 ) -> Result<Option<Problem>, Error> {
     let (verb, done) = if found.is_some() { ("UPDATE", "updated") } else { ("CREATE", "created") };
-    while let Some(config) = found.map_or_else(|| Some(plan.fresh()), |found| plan.update(found)) {
-        let claim = match admission.of_stream(found, &config).await? {
+    while let Some(config) = found.map_or_else(|| Some(plan.fresh()), |(found, now)| plan.update(found, now)) {
+        let claim = match admission.of_stream(found.map(|(found, _)| found), &config).await? {
             Ok(claim) => claim,
             Err(_) if plan.cramp() => continue,
             Err(problem) => return Ok(Some(problem)),

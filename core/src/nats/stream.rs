@@ -35,6 +35,8 @@ pub struct StreamState {
     pub largest: u64,
     pub first_sequence: u64,
     pub last_sequence: u64,
+    /// Of the first message. Zero if there is none.
+    pub first_time: u64,
     pub last_time: u64,
     /// Zero for no limit.
     pub max_age: u64,
@@ -46,10 +48,12 @@ pub struct StreamState {
     pub compacted: bool,
     /// It mirrors part of another stream, under that one's sequences.
     pub partial_mirror: bool,
-    /// With this many messages or more, it may have dropped its oldest for another reason than age.
+    /// Once it has had more messages than this, it may have dropped its oldest for another reason than age.
     pub evicts_from: Option<u64>,
     /// Any message may expire by itself.
     pub has_ttls: bool,
+    /// Before this time it had limits that could take what its present ones can't. Zero if that isn't known.
+    pub retention_edited: u64,
     pub allows_direct: bool,
     pub replicated: bool,
     pub metadata: HashMap<String, String>,
@@ -58,6 +62,9 @@ pub struct StreamState {
 impl StreamState {
     /// In the metadata of a stream whose `max_msg_size` has been lowered: the highest that it has had.
     pub const ONCE_LARGEST: &str = "tidegate.dev/once-largest-message";
+
+    /// In the metadata of a stream: its [`retention_edited`](Self::retention_edited), in RFC 3339.
+    pub const RETENTION_EDITED: &str = "tidegate.dev/retention-edited";
 
     /// How many sequences between the first and the last hold no message.
     pub fn holes(&self) -> u64 {
@@ -127,6 +134,8 @@ struct Contents {
     bytes: u64,
     first_seq: u64,
     last_seq: u64,
+    #[serde(default, deserialize_with = "micros")]
+    first_ts: u64,
     #[serde(deserialize_with = "micros")]
     last_ts: u64,
     #[serde(default)]
@@ -262,6 +271,7 @@ impl Nats {
             largest: config.largest(self.client().max_payload() as u64),
             first_sequence: state.first_seq,
             last_sequence: state.last_seq,
+            first_time: if state.messages == 0 { 0 } else { state.first_ts },
             last_time: state.last_ts,
             max_age: config.max_age / 1000,
             max_bytes: u64::try_from(config.max_bytes).ok().filter(|limit| *limit > 0),
@@ -271,6 +281,11 @@ impl Nats {
             partial_mirror: config.mirror.is_partial(),
             evicts_from: config.evicts_from(self.client().max_payload() as u64),
             has_ttls: config.allow_msg_ttl,
+            retention_edited: config
+                .metadata
+                .get(StreamState::RETENTION_EDITED)
+                .and_then(|time| parse_time(time).ok())
+                .unwrap_or(0),
             allows_direct: config.allow_direct,
             replicated,
             metadata: config.metadata,

@@ -89,6 +89,7 @@ pub struct Turn {
 pub struct Tick {
     /// The next turn has a tick's work to do.
     pub is_due: bool,
+    pub feed_is_up: bool,
     pub feed_is_starved: bool,
     /// Subscriptions that are behind the live events: in the tick under way, and as the metric has them.
     pub lagging: i64,

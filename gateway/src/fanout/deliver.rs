@@ -42,7 +42,7 @@ pub fn bring_up_to_date(audience: &mut Audience, connections: &mut Connections, 
             return Ok(());
         }
         if subscription.cursor.has_selector() {
-            let (events, _) = subscription.cursor.select(lacking, encoding, ONE_WRITE);
+            let (events, _) = subscription.cursor.select(lacking, &group.request, ONE_WRITE);
             if let Some(chunk) = chunk_of(&events, encoding, "") {
                 turn.count_write(chunk.len());
                 connection.send(&chunk, events.len(), &channel.metrics, turn.now)?;

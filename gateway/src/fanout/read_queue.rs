@@ -9,7 +9,7 @@ use std::{
 
 use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 
-use super::{key::Key, progress::ONE_WRITE};
+use super::{key::Key, progress::ONE_WRITE, subscription::Ticket};
 use crate::{
     feed::{Cursor, Feed, Step},
     log::Error,
@@ -33,7 +33,7 @@ pub struct ReadQueue {
 
 pub struct Read {
     pub key: Key,
-    pub ticket: u32,
+    pub ticket: Ticket,
     pub is_deep: bool,
     pub cursor: Cursor,
     pub step: Result<Step, Error>,
@@ -57,9 +57,9 @@ impl ReadQueue {
     }
 
     /// Moves a copy of the cursor, and gives the read's ticket.
-    pub fn begin(&mut self, key: Key, mut cursor: Cursor, feed: Arc<Feed>, request: Rc<ReadRequest>) -> u32 {
-        let (ticket, is_deep) = (self.tickets.wrapping_add(1), cursor.is_deep());
-        (self.tickets, self.deep_reads) = (ticket, self.deep_reads + usize::from(is_deep));
+    pub fn begin(&mut self, key: Key, mut cursor: Cursor, feed: Arc<Feed>, request: Rc<ReadRequest>) -> Ticket {
+        let (ticket, is_deep) = (self.tickets.to_ne_bytes(), cursor.is_deep());
+        (self.tickets, self.deep_reads) = (self.tickets.wrapping_add(1), self.deep_reads + usize::from(is_deep));
         let read = async move {
             let step = cursor.advance(&feed, &request, ONE_WRITE).await;
             Read { key, ticket, is_deep, cursor, step }

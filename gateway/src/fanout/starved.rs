@@ -6,7 +6,7 @@
 use tracing::warn;
 
 use super::{
-    audience::Audience,
+    audience::{Audience, Tick},
     subscription::{Phase, Subscription},
 };
 use crate::feed::{STARVATION, Starvation};
@@ -17,12 +17,13 @@ const MOST_TICKS: u8 = (STARVATION.as_millis() as u64 / TICK_MS) as u8;
 
 impl Subscription {
     /// Call at every tick. Tells whether the subscription has starved with this one.
-    pub fn count_hunger(&mut self, feed_is_starved: bool, link_is_blocked: bool) -> bool {
+    pub fn count_hunger(&mut self, tick: &Tick, link_is_blocked: bool) -> bool {
         let before = self.hungry_ticks;
         self.hungry_ticks = match self.phase {
             Phase::Ended => 0,
-            _ if feed_is_starved || self.is_starved() => MOST_TICKS,
-            Phase::Live => 0,
+            _ if tick.feed_is_starved || self.is_starved() => MOST_TICKS,
+            // Otherwise it could wait once for the feed, and then as long again to catch up with that.
+            Phase::Live if tick.feed_is_up => 0,
             _ if link_is_blocked || self.cursor.awaits_list() => 0,
             _ => before + 1,
         };

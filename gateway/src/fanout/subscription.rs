@@ -3,6 +3,9 @@
 use super::groups::Membership;
 use crate::{admission::Permit, feed::Cursor, presence::Attendance, protocol::refusal::Reconnect};
 
+/// Numbers a read. As bytes it needs no alignment, which keeps an open stream within 256 bytes.
+pub type Ticket = [u8; 4];
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     /// Served by its group's rounds.
@@ -12,7 +15,7 @@ pub enum Phase {
     /// In the queue for a read of the feed.
     Behind,
     /// Only the read with this ticket counts.
-    Reading(u32),
+    Reading(Ticket),
     /// Its connection has had its last words.
     Ended,
 }

@@ -8,6 +8,7 @@ use super::{audience::Audience, connections::Connections, starved, subscription:
 
 pub fn begin_tick(audiences: &mut Slab<Box<Audience>>) {
     for (_, audience) in audiences {
+        audience.tick.feed_is_up = audience.feed.is_up();
         (audience.tick.feed_is_starved, audience.tick.lagging) = (audience.feed.starvation().is_some(), 0);
     }
 }
@@ -24,7 +25,7 @@ pub fn look(audiences: &mut Slab<Box<Audience>>, connections: &mut Connections, 
             let tick = &mut audiences[subscription.audience as usize].tick;
             tick.lagging +=
                 i64::from((is_blocked || subscription.phase != Phase::Live) && !subscription.cursor.is_replaying());
-            if subscription.count_hunger(tick.feed_is_starved, is_blocked) {
+            if subscription.count_hunger(tick, is_blocked) {
                 *starved.entry(subscription.audience as usize).or_default() += 1;
             }
             is_due |= subscription.is_starved()

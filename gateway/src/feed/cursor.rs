@@ -14,7 +14,6 @@ use crate::{
     history::{Lane, List, Listing, PAGE_MESSAGES, Page, Timeline, View, Want, cost},
     log::Error,
     protocol::{
-        encoding::Encoding,
         event::Event,
         filter::Filter,
         position::{Gap, Position},
@@ -238,14 +237,16 @@ impl Cursor {
     }
 
     async fn start_afresh(&mut self, feed: &Feed, request: &ReadRequest, gap: Gap) -> Result<Step, Error> {
-        let after = self.position.sequence;
+        let (before, view) = (self.position, feed.view().await?);
+        // After a reset, its position says nothing of where it is.
+        let gap = if view.epoch == self.epoch { gap } else { Gap::Reset };
         *self = match &self.selector {
-            Some(selector) => Self::selecting(selector.after_gap(feed, request, self.position, gap).await?, true),
-            None => Self::begin(feed, request, &feed.view().await?).await?,
+            Some(selector) => Self::selecting(selector.after_gap(feed, request, (before, gap), view).await?, true),
+            None => Self::begin(feed, request, &view).await?,
         };
-        if gap == Gap::Expired && request.start == Start::Earliest && after > self.position.sequence {
+        if gap == Gap::Expired && request.start == Start::Earliest && before.sequence > self.position.sequence {
             // The loss lies in the middle of the stream. What precedes it has been delivered.
-            self.move_to(Position::bare(after));
+            self.move_to(before);
         }
         Ok(Step::Gap(gap))
     }
@@ -283,7 +284,7 @@ impl Cursor {
             reach = if reach.sequence < replay.end.sequence { reach } else { replay.end };
         }
         let (events, is_through) = match self.has_selector() {
-            true => self.select(wanted, request.encoding, budget),
+            true => self.select(wanted, request, budget),
             false => {
                 let fitting = &wanted[..budget.fits(wanted.iter().copied(), request.encoding)];
                 self.position = fitting.last().map_or(self.position, |event| event.position);
@@ -317,19 +318,24 @@ impl Cursor {
     pub fn select<'a>(
         &mut self,
         wanted: impl IntoIterator<Item = &'a Arc<Event>>,
-        encoding: Encoding,
+        request: &ReadRequest,
         budget: WriteBudget,
     ) -> (Vec<Arc<Event>>, bool) {
         let (mut events, mut bytes) = (Vec::new(), 0);
         let Some(selector) = &mut self.selector else { return (events, false) };
         for event in wanted {
-            bytes += encoding.frame(event).len();
+            bytes += request.encoding.frame(event).len();
             if !events.is_empty() && (bytes > budget.bytes || events.len() >= budget.events) {
                 return (events, false);
             }
             match selector.choose(event) {
-                Choice::Take => events.push(event.clone()),
+                Choice::Take => events.extend(request.filter.has_name_of(event).then(|| event.clone())),
                 Choice::Skip => {}
+                Choice::Reset => {
+                    // It is then out of step, and its next advance starts afresh.
+                    self.epoch = self.epoch.wrapping_sub(1);
+                    return (events, false);
+                }
                 Choice::GoBackTo(sequence) => {
                     self.position = Position::bare(sequence);
                     return (events, false);

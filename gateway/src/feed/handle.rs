@@ -41,7 +41,8 @@ impl Feed {
         let (ring, log) = (memory.new_ring(&log.account), Arc::new(log));
         let scanner = Arc::new(Scanner::new(&log, &ring.read().large));
         let live = Arc::new(LiveEnd::new(&log, ring));
-        let (pages, snapshots) = (PageReader::new(&scanner, live.clone(), &memory.pages), Snapshots::new(&scanner));
+        let (pages, snapshots) =
+            (PageReader::new(&scanner, live.clone(), &memory.pages), Snapshots::new(&scanner, live.clone()));
         Self { log, memory: memory.clone(), live, pages, snapshots }
     }
 
@@ -115,7 +116,9 @@ impl Feed {
                 None => Box::pin(self.log.stored_time(position, stream)).await?,
             }
         };
-        let verdict = position.judge(stream, stored_time);
+        // With its event gone, the stream may have no trace left of a reset that this feed has seen.
+        let is_from_before = stored_time.is_none() && (1..self.live.ring.read().reset_at).contains(&position.time);
+        let verdict = position.judge(stream, stored_time).and(if is_from_before { Err(Gap::Reset) } else { Ok(()) });
         Ok((view, verdict))
     }
 

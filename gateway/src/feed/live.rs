@@ -21,7 +21,10 @@ use crate::{
     history::{RECOVERY, Session, Timeline, View},
     log::{ChannelLog, Error, StreamState},
     process::signal::Signal,
-    protocol::{event::Event, position::Position},
+    protocol::{
+        event::Event,
+        position::{Gap, Position},
+    },
 };
 
 /// Long enough for a leader that has been replaced to find that out, and stop answering.
@@ -93,7 +96,8 @@ impl LiveEnd {
             self.current_session(deadline).await?;
             self.end_of_starvation(deadline).await?;
             let (epoch, asked) = (self.head().0, Instant::now());
-            let request = self.state_request.since(asked, async || self.log.call(self.checked_state()).await);
+            let request =
+                self.state_request.since(asked, async || self.checked_state(self.log.call(self.log.raw.state())).await);
             match timeout_at(deadline + RECOVERY, request).await.map_err(|_| Error::TimedOut)? {
                 Ok(stream) if self.ring.write().vouch(epoch, Position::end_of(&stream)) => {
                     return Ok(View { epoch, stream, asked });
@@ -107,17 +111,35 @@ impl LiveEnd {
         }
     }
 
-    /// Asks the leader, and has the pump start again if the stream may no longer be the one that it is reading.
-    pub async fn checked_state(&self) -> Result<Arc<StreamState>, Error> {
-        let (session, head) = (self.session.get(), self.head().1);
-        let stream = Arc::new(self.log.raw.state().await?);
+    /// Asks the leader with `request`, and has the pump start again if the stream may no longer be the one that it is reading.
+    pub async fn checked_state(
+        &self,
+        request: impl Future<Output = Result<StreamState, Error>>,
+    ) -> Result<Arc<StreamState>, Error> {
+        let (session, (epoch, furthest), complete) = (self.session.get(), self.furthest(), self.ring.read().complete());
+        let stream = Arc::new(request.await?);
         let session = session.map_err(|error| Error::Interrupted(error.to_string()))?;
-        if session.created != stream.created || stream.last_sequence < head.sequence {
+        if session.created != stream.created || !self.still_has(furthest, &stream).await? {
             self.restart.notify_waiters();
             return Err(Error::Interrupted("the stream has changed".to_owned()));
         }
+        if stream.last_sequence <= complete.sequence {
+            self.ring
+                .write()
+                .prove_complete(epoch, Position { time: stream.now.saturating_sub(stream.majority_age), ..complete });
+        }
         self.log.remember(stream.clone());
         Ok(stream)
+    }
+
+    /// A stream can be restored while the connection stays, and the pump misses its consumer only seconds later.
+    async fn still_has(&self, furthest: Position, stream: &StreamState) -> Result<bool, Error> {
+        // Mostly the pump has read the stream's last event by now, and no further request is needed.
+        if stream.last_sequence >= furthest.sequence && self.ring.read().has_seen(Position::end_of(stream)) {
+            return Ok(true);
+        }
+        let stored_time = Box::pin(self.log.stored_time(furthest, stream)).await?;
+        Ok(furthest.judge(stream, stored_time) != Err(Gap::Reset))
     }
 
     async fn end_of_starvation(&self, deadline: Instant) -> Result<(), Error> {

@@ -6,16 +6,17 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::{
     live::{LiveEnd, SECOND_LOOK},
     memory::Memory,
+    source::Source,
 };
 use crate::{
     history::Session,
-    log::{Consumer, DeliverPolicy, Error, Item, Stored, StreamState, format, shortest_life},
+    log::{DeliverPolicy, Error, Item, Stored, StreamState, format},
     process::{
         clock,
         trace::{self, Delivery},
@@ -42,13 +43,10 @@ struct Pump<'a> {
     /// The next message may be what cost us the connection.
     suspects_irregular: bool,
     failures: u32,
-    /// When the pump last knew that it had every message.
-    caught_up: Instant,
 }
 
 pub async fn run(live: &LiveEnd, memory: &Memory) {
-    let mut pump =
-        Pump { live, memory, started: false, suspects_irregular: false, failures: 0, caught_up: Instant::now() };
+    let mut pump = Pump { live, memory, started: false, suspects_irregular: false, failures: 0 };
     loop {
         let moved = live.log.raw.settle().await;
         let error = tokio::select! {
@@ -75,10 +73,10 @@ pub async fn run(live: &LiveEnd, memory: &Memory) {
 
 impl Pump<'_> {
     async fn follow(&mut self) -> Result<Infallible, Error> {
-        let (mut reader, mut stream) = self.open().await?;
+        let mut source = self.open().await?;
         let mut unannounced = 0;
         loop {
-            let item = match reader.try_next() {
+            let item = match source.try_next() {
                 Some(item) if unannounced < BURST && !shares::is_time_to_yield() => item?,
                 waiting => {
                     if std::mem::take(&mut unannounced) > 0 {
@@ -89,33 +87,24 @@ impl Pump<'_> {
                     shares::pace().await;
                     match waiting {
                         Some(item) => item?,
-                        None => reader.next().await?,
+                        None => source.consumer.next().await?,
                     }
                 }
             };
             if std::mem::take(&mut self.failures) > 0 {
                 info!(channel = self.live.log.metrics.channel, "the feed is back");
             }
+            let was_idle = matches!(item, Item::Idle(_));
             match item {
-                Item::Message(message) => self.take(&message, reader.pending(), &mut stream).await?,
-                Item::Idle(passed) if passed > self.head().sequence && self.is_loss(0, &mut stream).await? => {
-                    self.live.ring.write().skip_to(Position::end_of(&stream));
-                }
-                Item::Idle(_) => {
-                    self.live.health.heard.store(clock::steady_ms(), Ordering::Relaxed);
-                    self.caught_up = Instant::now();
-                    continue;
-                }
+                Item::Message(message) => self.take(&message, &mut source).await?,
+                Item::Idle(passed) => self.rest_at(passed, &mut source).await?,
             }
-            if reader.pending() == 0 {
-                self.caught_up = Instant::now();
-            }
-            unannounced += 1;
+            (source.was_idle, unannounced) = (was_idle, unannounced + usize::from(!was_idle));
         }
     }
 
     /// Makes a consumer that goes on from the head, having first moved the head if it must.
-    async fn open(&mut self) -> Result<(Box<dyn Consumer>, StreamState), Error> {
+    async fn open(&mut self) -> Result<Source, Error> {
         let LiveEnd { log, ring, .. } = self.live;
         let _turn = log.raw.reserve_upkeep().await;
         if !self.started {
@@ -127,7 +116,8 @@ impl Pump<'_> {
             // The consumer comes before the verdict. The other way round, the stream could be recreated
             // in between, and the consumer would skip its first messages in silence.
             let connection = log.raw.connection().ok_or(Error::Disconnected)?;
-            let mut reader = log.raw.consume(DeliverPolicy::After(self.head().sequence)).await?;
+            let consumer = log.raw.consume(DeliverPolicy::After(self.head().sequence)).await?;
+            let mut source = Source::new(consumer);
             let (mut stream, mut verdict) = self.judge().await?;
             if verdict == Err(Gap::Reset) && stream.replicated {
                 sleep(SECOND_LOOK).await;
@@ -137,16 +127,13 @@ impl Pump<'_> {
                 warn!(channel = self.live.log.metrics.channel, reason = gap.reason(), "the feed has met a gap");
                 match gap {
                     Gap::Expired => ring.write().skip_to(Position::end_of(&stream)),
-                    Gap::Reset | Gap::Unknown => ring.write().reset(Position::end_of(&stream)),
+                    Gap::Reset | Gap::Unknown => ring.write().reset(Position::end_of(&stream), stream.now),
                 }
-            } else if !self.step_over_irregular(&mut stream).await? {
+            } else if !self.step_over_irregular(&stream, &mut source).await? {
                 log.remember(Arc::new(stream.clone()));
                 self.live.session.set(Ok(Session { connection, created: stream.created }));
-                if reader.pending() == 0 {
-                    self.caught_up = Instant::now();
-                }
-                reader.report_delivering(self.live.health.is_delivering.clone());
-                return Ok((reader, stream));
+                source.consumer.report_delivering(self.live.health.is_delivering.clone());
+                return Ok(source);
             }
             self.live.wake_streams();
         }
@@ -167,14 +154,15 @@ impl Pump<'_> {
     }
 
     /// Takes by request the messages that no consumer can deliver, and tells whether there were any.
-    async fn step_over_irregular(&mut self, stream: &mut StreamState) -> Result<bool, Error> {
+    async fn step_over_irregular(&mut self, stream: &StreamState, source: &mut Source) -> Result<bool, Error> {
         let start = self.head();
         while self.suspects_irregular {
             match self.live.log.match_after(stream, (self.head().sequence, stream.last_sequence), ">").await? {
                 Some(message) if message.breaks_consumers => {
                     let (channel, sequence) = (&self.live.log.metrics.channel, message.sequence);
                     warn!(channel, sequence, "a NATS message has a malformed subject or header: mend its publisher");
-                    self.take(&message, u64::MAX, stream).await?;
+                    source.after_arrival = None;
+                    self.take(&message, source).await?;
                     self.memory.enforce();
                 }
                 _ => self.suspects_irregular = false,
@@ -183,13 +171,31 @@ impl Pump<'_> {
         Ok(self.head() != start)
     }
 
-    /// `pending` messages follow this one.
-    async fn take(&self, message: &Stored, pending: u64, stream: &mut StreamState) -> Result<(), Error> {
+    /// The consumer has nothing to send, and has got as far as `passed`.
+    async fn rest_at(&self, passed: u64, source: &mut Source) -> Result<(), Error> {
+        let LiveEnd { ring, log, health, .. } = self.live;
+        health.heard.store(clock::steady_ms(), Ordering::Relaxed);
+        let (epoch, complete) = (self.live.head().0, ring.read().complete());
+        if passed <= complete.sequence {
+            return Ok(());
+        }
+        if self.is_loss(source).await? {
+            let end = Position::end_of(source.state(log).await?);
+            ring.write().skip_to(end);
+            self.live.wake_streams();
+        } else {
+            ring.write().prove_complete(epoch, Position { sequence: passed, ..complete });
+        }
+        Ok(())
+    }
+
+    async fn take(&self, message: &Stored, source: &mut Source) -> Result<(), Error> {
         let (live, head) = (self.live, self.head());
         if message.sequence <= head.sequence {
             return Ok(());
         }
-        if message.sequence > head.sequence + 1 && self.is_loss(pending.saturating_add(1), stream).await? {
+        let skips = message.sequence > head.sequence + 1 && message.sequence > live.ring.read().complete().sequence + 1;
+        if skips && Box::pin(self.is_loss(source)).await? {
             live.ring.write().skip_to(Position::bare(message.sequence - 1));
         }
         let is_large = message.payload.len() > LARGE;
@@ -211,19 +217,14 @@ impl Pump<'_> {
         live.log.account.offload(move || format::read_event(&copy, &prefix)).await
     }
 
-    /// Whether sequences that the consumer has skipped were lost, where `held` messages were past them. No limit of
-    /// time can have taken what was published since the pump last had everything, nor one of size from so few.
-    async fn is_loss(&self, held: u64, stream: &mut StreamState) -> Result<bool, Error> {
-        let behind = self.caught_up.elapsed().as_micros() as u64;
-        if stream.holes_are_normal()
-            && shortest_life(stream).is_none_or(|life| behind < life)
-            && stream.evicts_from.is_none_or(|least| held < least)
-        {
-            return Ok(false);
-        }
-        *stream = self.live.log.raw.state().await?;
-        let had_everything = Position { time: stream.now.saturating_sub(behind), ..self.head() };
-        Ok(had_everything.loses_by_any_hole(stream) || had_everything.is_overtaken(stream))
+    /// Whether the sequences that the consumer has just skipped may have held events that are lost. Only the leader's
+    /// present word will do: the stream's limits may have changed since the pump began.
+    async fn is_loss(&self, source: &mut Source) -> Result<bool, Error> {
+        let (complete, was_idle) = (self.live.ring.read().complete(), source.was_idle);
+        let stream = source.state(&self.live.log).await?;
+        // A stream's only copy sends to a waiting consumer at once. A replica that lags may send heartbeats all along.
+        let time = if was_idle && !stream.replicated { stream.now } else { complete.time };
+        Ok(Position { time, ..complete }.loses_by_skip(stream))
     }
 
     fn head(&self) -> Position {

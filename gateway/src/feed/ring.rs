@@ -29,6 +29,10 @@ pub struct Ring {
     open: Page,
     /// The furthest position that the server has reported. Subscribers may stand there before the head does.
     vouched: Position,
+    /// No event past the head is owed up to this sequence, and none past it was stored before this time.
+    complete: Position,
+    /// The server's time at the last reset.
+    pub reset_at: u64,
     weight: usize,
     /// The weight of all rings together.
     total: Arc<AtomicUsize>,
@@ -44,6 +48,8 @@ impl Ring {
             full: VecDeque::new(),
             open: Page::empty(0, start),
             vouched: start,
+            complete: start,
+            reset_at: 0,
             weight: 0,
             total,
         }
@@ -55,6 +61,23 @@ impl Ring {
 
     pub fn furthest(&self) -> Position {
         if self.vouched.sequence > self.head().sequence { self.vouched } else { self.head() }
+    }
+
+    /// How far the feed is known to have every event, and a time before which none of the later ones was stored.
+    pub fn complete(&self) -> Position {
+        std::cmp::max_by_key(self.head(), self.complete, |position| (position.sequence, position.time))
+    }
+
+    /// Notes a later [`complete`](Self::complete), unless the stream has been reset since `epoch`.
+    pub fn prove_complete(&mut self, epoch: u32, complete: Position) {
+        if epoch == self.epoch && complete.sequence >= self.complete.sequence {
+            self.complete = Position { time: complete.time.max(self.complete.time), ..complete };
+        }
+    }
+
+    /// Whether the stream is known to have had this very position.
+    pub fn has_seen(&self, position: Position) -> bool {
+        [self.head(), self.vouched].contains(&position) || self.time_of(position.sequence) == Some(position.time)
     }
 
     pub fn weight(&self) -> usize {
@@ -106,9 +129,10 @@ impl Ring {
         self.release(self.weight);
     }
 
-    pub fn reset(&mut self, head: Position) {
+    /// `now` is the server's time.
+    pub fn reset(&mut self, head: Position, now: u64) {
         self.epoch += 1;
-        self.vouched = head;
+        (self.vouched, self.complete, self.reset_at) = (head, head, now);
         self.skip_to(head);
     }
 

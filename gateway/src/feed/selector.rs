@@ -20,6 +20,8 @@ pub enum Choice {
     Skip,
     /// The reader has missed events that follow this sequence, and reads on from there.
     GoBackTo(u64),
+    /// The event shows that the stream has lost others that the reader is owed. A gap `reset` is next.
+    Reset,
 }
 
 /// A selector, the position that it goes on from, and the view in which that was found.
@@ -39,13 +41,13 @@ pub trait Selector: Send + Sync {
     /// What the reader's id must say beyond its position, for the selector to be made again from that.
     fn id_suffix(&self) -> &'static str;
 
-    /// How the reader goes on after a gap at `position`.
+    /// How the reader goes on after a gap at a position, in the stream as `view` has it.
     fn after_gap<'a>(
         &'a self,
         feed: &'a Feed,
         request: &'a ReadRequest,
-        position: Position,
-        gap: Gap,
+        gap: (Position, Gap),
+        view: View,
     ) -> BoxFuture<'a, Result<Resumed, Error>>;
 
     fn boxed(&self) -> Box<dyn Selector>;

@@ -85,7 +85,7 @@ impl Watchdog<'_> {
         let (live, head) = (self.live, self.head.1.sequence);
         let _turn = timeout(QUEUEING, live.log.raw.reserve_upkeep()).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
-        let stream = live.checked_state().await?;
+        let stream = live.checked_state(live.log.raw.state()).await?;
         let is_owed = stream.last_sequence > head
             && live.log.match_after(&stream, (head, stream.last_sequence), ">").await?.is_some();
         let was_owed = std::mem::replace(&mut self.is_owed, is_owed);

@@ -24,7 +24,7 @@ use super::{
     timeline::{RECOVERY, Timeline},
 };
 use crate::{
-    log::{ChannelLog, Error, format::marker_subject},
+    log::{ChannelLog, Error, StreamState, format::marker_subject},
     process::in_use::InUse,
     protocol::{filter::Filter, position::Position},
     shares::{Resource, pace},
@@ -61,6 +61,15 @@ pub struct Want<'a> {
     /// If set, the page is what JetStream held after this moment, and so has no event that was removed before.
     pub since: Option<Instant>,
     pub lane: Lane,
+}
+
+/// A page whose losses are still to be judged.
+struct Read {
+    /// JetStream held all of its events after this moment.
+    began: Instant,
+    page: Page,
+    /// The last of its sequences that held no message, or zero. `None` if the read couldn't see that.
+    last_missing: Option<u64>,
 }
 
 /// The pages of one owner that may serve a reader.
@@ -129,36 +138,48 @@ impl PageReader {
             }
             Ok(page)
         };
-        self.in_turn(lane, read).await.map(Arc::new)
+        self.in_turn(lane, read, async |page, _| Ok(Arc::new(page))).await
     }
 
-    /// Runs a read with the epoch and the furthest position, and fails if the stream may have changed under it.
-    async fn in_turn<T>(
+    /// Runs `read` with the epoch and the furthest position, and fails if the stream may have been replaced under it.
+    /// `finish` gets the stream as it was afterwards, since retention may have overtaken the read.
+    async fn in_turn<T, U>(
         &self,
         lane: Lane,
         read: impl AsyncFnOnce(u32, Position, &mut ReadTurn<'_>) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+        finish: impl AsyncFnOnce(T, Arc<StreamState>) -> Result<U, Error>,
+    ) -> Result<U, Error> {
         self.timeline.session(Instant::now() + RECOVERY).await?;
         let mut turn = ReadTurn::take(&self.log.account, lane).await;
         let checked = async {
-            let session = self.timeline.session(Instant::now()).await?;
+            self.timeline.session(Instant::now()).await?;
             self.log.metrics.history_reads.inc();
             let (epoch, through) = self.timeline.furthest();
-            let outcome = read(epoch, through, &mut turn).await?;
-            match self.timeline.session(Instant::now()).await? == session && self.timeline.furthest().0 == epoch {
-                true => Ok(outcome),
-                false => Err(Error::Interrupted("the stream changed during a read".to_owned())),
-            }
+            let found = read(epoch, through, &mut turn).await?;
+            finish(found, self.timeline.confirm(epoch).await?).await
         };
         let outcome = checked.await;
         turn.end().await;
         outcome
     }
 
+    /// Notes on a page what the stream had lost of it. `None` if that can't be told.
+    async fn account_for(&self, read: Read, stream: Arc<StreamState>) -> Result<Option<(Instant, Page)>, Error> {
+        let Read { began, mut page, last_missing } = read;
+        let last = match last_missing {
+            None => self.holes.last(&self.log, page.epoch, &stream, page.end.sequence).await?,
+            seen => seen,
+        };
+        Ok(last.map(|last| {
+            page.missing = (last > page.after).then_some(Missing { last, stream });
+            (began, page)
+        }))
+    }
+
     /// Accounts for each sequence by itself.
-    async fn everything(&self, range: Range) -> Result<(Instant, Page), Error> {
+    async fn everything(&self, range: Range) -> Result<Read, Error> {
         let scan = self.scanner.scan(None, range).await?;
-        let (mut page, mut last_missing) = (Page::empty(range.epoch, Position::bare(range.after)), None);
+        let (mut page, mut last_missing) = (Page::empty(range.epoch, Position::bare(range.after)), Some(0));
         for (position, event) in scan.found {
             if position.sequence > page.end.sequence + 1 {
                 last_missing = Some(position.sequence - 1);
@@ -169,20 +190,12 @@ impl PageReader {
             last_missing = Some(scan.end.sequence);
             page.push(scan.end, None);
         }
-        if let Some(last) = last_missing {
-            page.missing = Some(Missing { last, stream: self.timeline.fresh_view().await?.stream });
-        }
-        Ok((scan.began, page))
+        Ok(Read { began: scan.began, page, last_missing })
     }
 
     /// Reads each filter apart, since one consumer's may not overlap, and before NATS 2.14.7 several skip messages.
-    /// The page ends where the first of them is full. `None` if its losses can't be told.
-    async fn only(
-        &self,
-        filter: &Filter,
-        mut range: Range,
-        turn: &mut ReadTurn<'_>,
-    ) -> Result<Option<(Instant, Page)>, Error> {
+    /// The page ends where the first of them is full. `None` if there is no memory for what it has found.
+    async fn only(&self, filter: &Filter, mut range: Range, turn: &mut ReadTurn<'_>) -> Result<Option<Read>, Error> {
         let (began, epoch) = (Instant::now(), range.epoch);
         let mut filters = filters(&self.log.subject_prefix, &filter.topics);
         let marked = filter.topics.iter().filter(|_| filter.with_markers);
@@ -210,14 +223,7 @@ impl PageReader {
         let mut page = Page::empty(epoch, Position::bare(range.after));
         found.into_iter().chain([(end, None)]).for_each(|(position, event)| page.push_shared(position, event));
 
-        // Only after the read, since retention may have overtaken it.
-        let stream = self.timeline.fresh_view().await?.stream;
-        if stream.last_sequence < end.sequence {
-            return Err(Error::Interrupted("the stream's leader lacks its latest events".to_owned()));
-        }
-        let Some(last) = self.holes.last(&self.log, epoch, &stream, end.sequence).await? else { return Ok(None) };
-        page.missing = (last > range.after).then_some(Missing { last, stream });
-        Ok(Some((began, page)))
+        Ok(Some(Read { began, page, last_missing: None }))
     }
 }
 
@@ -272,11 +278,10 @@ impl Shelf<'_> {
         Ok(page.filter(|page| page.covers(self.after)))
     }
 
-    /// `read` gives a page, and a moment after which JetStream held all of it.
     async fn load(
         &self,
         after: u64,
-        read: impl AsyncFnOnce(Range, &mut ReadTurn<'_>) -> Result<Option<(Instant, Page)>, Error>,
+        read: impl AsyncFnOnce(Range, &mut ReadTurn<'_>) -> Result<Option<Read>, Error>,
     ) -> Result<Option<Arc<Page>>, Error> {
         let (pages, suspects) = (self.pages, &self.pages.suspects_irregular);
         let by_request = suspects.lock().contains(&self.owner) || pages.log.is_irregular_past(after);
@@ -285,7 +290,11 @@ impl Shelf<'_> {
             let pace = turn.pace();
             read(Range { epoch, after, through, since, messages, weight, by_request, pace }, turn).await
         };
-        let outcome = pages.in_turn(self.want.lane, read).await;
+        let finish = async |read: Option<Read>, stream| match read {
+            Some(read) => pages.account_for(read, stream).await,
+            None => Ok(None),
+        };
+        let outcome = pages.in_turn(self.want.lane, read, finish).await;
         let mut suspects = suspects.lock();
         if matches!(outcome, Err(Error::ConnectionLost)) {
             if suspects.len() >= MOST_SUSPECTS {

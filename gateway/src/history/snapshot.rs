@@ -21,7 +21,10 @@ use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::list::List;
-use super::{scan::Scanner, timeline::View};
+use super::{
+    scan::Scanner,
+    timeline::{Timeline, View},
+};
 use crate::{
     log::{Error, StreamState},
     process::{in_use::InUse, signal::Signal},
@@ -59,6 +62,7 @@ struct Order {
 
 pub struct Snapshots {
     scanner: Arc<Scanner>,
+    timeline: Arc<dyn Timeline>,
     orders: Mutex<HashMap<Topics, Order>>,
     /// The orders that [`serve`](Self::serve) hasn't seen yet.
     new: Mutex<Vec<Topics>>,
@@ -69,9 +73,9 @@ pub struct Snapshots {
 }
 
 impl Snapshots {
-    pub fn new(scanner: &Arc<Scanner>) -> Self {
+    pub fn new(scanner: &Arc<Scanner>, timeline: Arc<dyn Timeline>) -> Self {
         let (orders, new, ordered, under_way, suspicion) = Default::default();
-        Self { scanner: scanner.clone(), orders, new, ordered, under_way, suspicion }
+        Self { scanner: scanner.clone(), timeline, orders, new, ordered, under_way, suspicion }
     }
 
     /// The list will be no older than `view`.
@@ -113,8 +117,13 @@ impl Snapshots {
     async fn carry_out(&self, topics: Topics) {
         let under_way = self.under_way.get(topics.clone());
         let _under_way = under_way.lock().await;
-        let Some(Order { view: (_, stream), awaited, given_up }) = self.orders.lock().remove(&topics) else { return };
-        let listing = Box::pin(lister::list(&self.scanner, &self.suspicion, &topics, &stream));
+        let Some(Order { view: (epoch, stream), awaited, given_up }) = self.orders.lock().remove(&topics) else {
+            return;
+        };
+        let listing = Box::pin(async {
+            let list = lister::list(&self.scanner, &self.suspicion, &topics, &stream).await?;
+            self.timeline.confirm(epoch).await.map(|_| list)
+        });
         if let Some((list, awaited)) = given_up.run_until_cancelled(listing).await.zip(awaited.upgrade()) {
             awaited.list.set(Some(list.map(Arc::new)));
         }

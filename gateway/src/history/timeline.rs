@@ -44,3 +44,13 @@ pub trait Timeline: Send + Sync {
     /// Asks the stream's leader.
     fn fresh_view(&self) -> BoxFuture<'_, Result<View, Error>>;
 }
+
+impl dyn Timeline {
+    /// Call after a read. Gives the stream as it is now, and fails if that may not be the one of this epoch.
+    pub async fn confirm(&self, epoch: u32) -> Result<Arc<StreamState>, Error> {
+        match self.fresh_view().await? {
+            view if view.epoch == epoch => Ok(view.stream),
+            _ => Err(Error::Interrupted("the stream changed during a read".to_owned())),
+        }
+    }
+}

@@ -39,6 +39,13 @@ pub struct Opened {
     pub(super) head: Bytes,
 }
 
+#[cfg(test)]
+impl From<super::pipe::Pipe> for Opened {
+    fn from(pipe: super::pipe::Pipe) -> Self {
+        Self { sink: Sink::Pipe(pipe), head: Bytes::new() }
+    }
+}
+
 impl Handover {
     /// Counts the connection for a channel. One of HTTP/2 may carry many channels, and stays with the first.
     pub fn claim(&self, account: &Arc<Account>) -> Result<(), Refusal> {

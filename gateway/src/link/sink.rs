@@ -39,6 +39,8 @@ pub enum Sink {
         /// Tells the connection that it isn't idle.
         _in_use: Rc<()>,
     },
+    #[cfg(test)]
+    Pipe(super::pipe::Pipe),
 }
 
 pub enum Wire {
@@ -56,7 +58,7 @@ impl Sink {
         match self {
             Self::Http1 { wire: Wire::Plain(socket), .. } => Some(socket.peer()),
             Self::Http1 { wire: Wire::Tls(socket), .. } => Some(socket.peer()),
-            Self::Http2 { .. } => None,
+            _ => None,
         }
     }
 
@@ -91,6 +93,8 @@ impl Sink {
         let wire = match self {
             Self::Http1 { wire, .. } => wire,
             Self::Http2 { stream, .. } => return poll_send_http2(stream, cx, bytes),
+            #[cfg(test)]
+            Self::Pipe(pipe) => return pipe.poll_send(cx, bytes),
         };
         while !bytes.is_empty() {
             let written = match wire {
@@ -110,6 +114,8 @@ impl Sink {
         let is_open = match self {
             Self::Http1 { wire, .. } => wire.is_open(cx),
             Self::Http2 { stream, .. } => stream.poll_reset(cx).is_pending(),
+            #[cfg(test)]
+            Self::Pipe(pipe) => pipe.watch(cx).is_ok(),
         };
         if is_open { Ok(()) } else { Err(ErrorKind::ConnectionAborted.into()) }
     }
@@ -123,6 +129,8 @@ impl Sink {
             Self::Http1 { wire: Wire::Plain(_), .. } => {}
             Self::Http1 { wire: Wire::Tls(mut socket), .. } => drop(Pin::new(&mut socket).poll_shutdown(cx)),
             Self::Http2 { mut stream, .. } => drop(stream.send_data(Bytes::new(), true)),
+            #[cfg(test)]
+            Self::Pipe(_) => {}
         }
     }
 
@@ -131,6 +139,8 @@ impl Sink {
             Self::Http1 { wire: Wire::Plain(socket), .. } => drop(socket.options().set_linger(Some(Duration::ZERO))),
             Self::Http1 { wire: Wire::Tls(socket), .. } => socket.reset_when_dropped(),
             Self::Http2 { mut stream, .. } => stream.send_reset(Reason::CANCEL),
+            #[cfg(test)]
+            Self::Pipe(_) => {}
         }
     }
 }

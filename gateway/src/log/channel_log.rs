@@ -247,17 +247,20 @@ impl ChannelLog {
         }
     }
 
-    /// The time of the event under this position's sequence. If that is gone, an earlier event that is newer than the
-    /// position stands in for it: it shows just as well that the sequences were used again.
+    /// The time of the event under this position's sequence. If that is gone, one that contradicts the position stands
+    /// in for it: it shows just as well that the sequences were used again.
     pub async fn stored_time(&self, position: Position, stream: &StreamState) -> Result<Option<u64>, Error> {
         if position.time == 0 || !(stream.first_sequence.max(1)..=stream.last_sequence).contains(&position.sequence) {
             return Ok(None);
         }
-        let message = match self.message_at(stream, position.sequence, None).await? {
-            Some(message) => Some(message),
-            None => self.message_since(stream, position.time).await?,
-        };
-        Ok(message.filter(|message| message.sequence <= position.sequence).map(|message| message.time))
+        let next = self.match_after(stream, (position.sequence - 1, stream.last_sequence), ">").await?;
+        let next = next.as_ref().map(format::position);
+        if let Some(next) = next.filter(|next| next.sequence == position.sequence || position.is_contradicted_by(*next))
+        {
+            return Ok(Some(next.time));
+        }
+        let newer = self.message_since(stream, position.time).await?;
+        Ok(newer.filter(|newer| newer.sequence <= position.sequence).map(|newer| newer.time))
     }
 
     /// Finds a message with a consumer, whose answer is no longer than the message. `None` if there is none up to

@@ -9,7 +9,10 @@ use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::{
     process::trace::Delivery,
-    protocol::{position::Position, run::Part},
+    protocol::{
+        position::Position,
+        run::{Part, Serial},
+    },
 };
 
 /// What an `EventSource` calls an event without a name.
@@ -25,6 +28,7 @@ pub struct Event {
     pub name: Cow<'static, str>,
     pub delivery: Option<Box<Delivery>>,
     pub part: Part,
+    pub serial: Option<Serial>,
     /// The most memory that this event can come to hold, its envelope included.
     pub weight: usize,
     frame: Box<str>,
@@ -78,6 +82,7 @@ impl Event {
             name,
             delivery: None,
             part: Part::None,
+            serial: None,
             frame,
             data,
             base64: matches!(text, Cow::Owned(_)),

@@ -15,14 +15,18 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// With markers it takes events of any name, since a selector must see them all.
     pub fn wants(&self, event: &Event) -> bool {
-        let is_named = || self.names.is_empty() || self.names.iter().any(|name| **name == *event.name);
         let is_of_its_kind = match event.part {
-            Part::None => !self.with_markers && is_named(),
-            Part::Event(_) => is_named(),
-            Part::Marker(_) => self.with_markers,
+            Part::None | Part::Event(_) if !self.with_markers => self.has_name_of(event),
+            Part::None => false,
+            Part::Event(_) | Part::Marker(_) => self.with_markers,
         };
         is_of_its_kind && self.topics.iter().any(|pattern| pattern.matches(&event.topic))
+    }
+
+    pub fn has_name_of(&self, event: &Event) -> bool {
+        self.names.is_empty() || self.names.iter().any(|name| **name == *event.name)
     }
 
     /// Those of its topics that have members.

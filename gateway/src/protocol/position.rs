@@ -6,7 +6,7 @@ use crate::protocol::run::suffix;
 
 /// A sequence, and the time in microseconds that tells this stream's event from any other that has
 /// had the same sequence. A time of zero is unknown: the id was a bare sequence.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Position {
     pub sequence: u64,
     pub time: u64,

@@ -38,6 +38,15 @@ pub enum Part {
     Marker(Marker),
 }
 
+/// An event's place in its upload. The marker of a complete run has the place that would have come next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Serial {
+    /// Tells one upload from another that has had the same run's number, before a reset. Zero if it isn't known.
+    pub upload: u32,
+    /// From zero.
+    pub number: u32,
+}
+
 /// Which of a topic's runs a reader without an id asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RunChoice {

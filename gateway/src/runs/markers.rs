@@ -91,8 +91,14 @@ impl Markers<'_> {
     }
 
     /// Gives its sequence, or `None` if the topic's last marker isn't `after`. With a `key`, it may be tried again.
-    pub async fn mark(&self, after: u64, marker: Marker, key: Option<&str>) -> Result<Option<u64>, Error> {
-        match self.log.raw.append(format::marker(self.subject(), marker, after, key)).await {
+    /// `events` is the count of a complete run.
+    pub async fn mark(
+        &self,
+        after: u64,
+        (marker, events): (Marker, Option<u64>),
+        key: Option<&str>,
+    ) -> Result<Option<u64>, Error> {
+        match self.log.raw.append(format::marker(self.subject(), (marker, events), after, key)).await {
             Ok(ack) => {
                 marker.end.inspect(|outcome| self.log.metrics.runs.inc(outcome.reason()));
                 Ok(Some(ack.sequence))
@@ -118,7 +124,7 @@ impl Markers<'_> {
         let deadline = Instant::now() + LAST_CHANCE;
         while let Some(last) = self.last_sign().await?.filter(StoredMarker::is_open) {
             let marker = Marker { run: *meant.get_or_insert(last.marker.run), end: Some(outcome) };
-            if marker.run != last.marker.run || self.mark(last.sequence, marker, None).await?.is_some() {
+            if marker.run != last.marker.run || self.mark(last.sequence, (marker, None), None).await?.is_some() {
                 break;
             }
             if Instant::now() > deadline {
@@ -145,7 +151,7 @@ impl Markers<'_> {
         // Retention may have taken the marker, and its readers still wait.
         let after = self.last().await?.map_or(0, |_| lapsed.sequence);
         let marker = Marker { end: Some(Outcome::Aborted), ..lapsed.marker };
-        if self.mark(after, marker, None).await?.is_some() {
+        if self.mark(after, (marker, None), None).await?.is_some() {
             warn!(
                 channel = self.log.metrics.channel,
                 run = marker.run,

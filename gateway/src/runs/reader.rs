@@ -4,7 +4,12 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::{following::Following, leases::Leases, markers::Markers};
+use super::{
+    following::Following,
+    leases::Leases,
+    markers::Markers,
+    tally::{Count, Tally},
+};
 use crate::{
     feed::{Choice, Cursor, Feed, Resumed, Selector},
     history::View,
@@ -13,13 +18,14 @@ use crate::{
         event::Event,
         position::{Gap, Position},
         request::ReadRequest,
-        run::{Outcome, RunChoice, suffix},
+        run::{Marker, Outcome, Part, RunChoice, suffix},
     },
 };
 
 #[derive(Clone)]
 struct RunReader {
     following: Following,
+    tally: Tally,
     leases: Arc<Leases>,
 }
 
@@ -30,7 +36,7 @@ pub async fn open_cursor(
     choice: RunChoice,
     id: Option<&str>,
 ) -> Result<Option<(Cursor, Option<Gap>)>, Error> {
-    let mut reader = RunReader { following: Following::ANY, leases: Leases::of(feed)? };
+    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, leases: Leases::of(feed)? };
     let (id, position) = match id.map(|id| (id, id.parse::<Position>())) {
         Some((id, Ok(_))) if id.ends_with(suffix::ENDED) => return Ok(None),
         Some((id, Ok(position))) => (id, position),
@@ -50,9 +56,14 @@ pub async fn open_cursor(
         Some(run) => Following::Run(run),
         None => Following::Ended(Outcome::Aborted),
     };
+    if let (Following::Run(run), Ok(())) = (reader.following, verdict) {
+        reader.tally = Tally::at(feed, &request.filter, run, position.sequence, view.stream.first_sequence).await?;
+    }
     Ok(Some(match verdict.err().or(reader.outcome().map(|_| Gap::Unknown)) {
         None => (Cursor::selecting(reader.at(reader.following, position, view), false), None),
-        Some(gap) => (Cursor::selecting(reader.after_gap(feed, request, position, gap).await?, true), Some(gap)),
+        Some(gap) => {
+            (Cursor::selecting(reader.after_gap(feed, request, (position, gap), view).await?, true), Some(gap))
+        }
     }))
 }
 
@@ -67,7 +78,7 @@ fn past_a_gap(following: Following, request: &ReadRequest) -> Following {
 
 impl RunReader {
     fn at(&self, following: Following, position: Position, view: View) -> Resumed {
-        Resumed { selector: Box::new(Self { following, leases: self.leases.clone() }), position, view }
+        Resumed { selector: Box::new(Self { following, ..self.clone() }), position, view }
     }
 
     /// Where a reader with no id starts. `None` if there is no run to follow.
@@ -114,7 +125,24 @@ impl Selector for RunReader {
             // Its upload is about to be aborted, and what is left would look like the run's beginning.
             self.following = Following::Ended(Outcome::Aborted);
         }
-        if self.following.admits(part) { Choice::Take } else { Choice::Skip }
+        let before = self.following;
+        let is_own = self.following.admits(part);
+        let is_complete = self.following.outcome() == Some(Outcome::Complete);
+        match (is_own || is_complete).then(|| self.tally.count(event.serial)) {
+            Some(Count::Next) if is_own => Choice::Take,
+            Some(Count::SomeAreMissing) => {
+                // After the gap it is aborted, also if it was only waiting for this run.
+                self.following = if let (Following::Waiting(_), Part::Event(run) | Part::Marker(Marker { run, .. })) =
+                    (before, part)
+                {
+                    Following::Run(run)
+                } else {
+                    before
+                };
+                Choice::Reset
+            }
+            _ => Choice::Skip,
+        }
     }
 
     fn outcome(&self) -> Option<Outcome> {
@@ -134,20 +162,23 @@ impl Selector for RunReader {
         &'a self,
         feed: &'a Feed,
         request: &'a ReadRequest,
-        position: Position,
-        gap: Gap,
+        (position, gap): (Position, Gap),
+        view: View,
     ) -> BoxFuture<'a, Result<Resumed, Error>> {
         Box::pin(async move {
-            let view = feed.view().await?;
             let (first, end) = (view.stream.first_sequence.saturating_sub(1), Position::end_of(&view.stream));
-            let start = if gap == Gap::Expired { Position::bare(first.max(position.sequence)) } else { end };
+            let start = match gap {
+                Gap::Expired if position.sequence >= first => position,
+                Gap::Expired => Position::bare(first),
+                _ => end,
+            };
             let open_there = self.run_at(markers(feed, request), start.sequence, view.stream.now).await?;
             let following = match (self.following, gap) {
                 (Following::Run(run), Gap::Expired) if open_there == Some(run) => Following::Run(run),
                 (Following::Waiting(after), _) => Following::Waiting(after.min(start.sequence)),
                 _ => Following::Ended(Outcome::Aborted),
             };
-            Ok(self.at(past_a_gap(following, request), start, view))
+            Ok(Self { tally: Tally::default(), ..self.clone() }.at(past_a_gap(following, request), start, view))
         })
     }
 

@@ -69,7 +69,7 @@ impl Upload {
         let (view, sender) = (feed.view().await?, Leases::of(&feed)?.ends(topic));
         let receiver = sender.subscribe();
         let Some(after) = markers.make_way(view.stream.now).await? else { return Ok(None) };
-        let started = persistently(async || markers.mark(after, Marker::default(), Some(&key)).await).await?;
+        let started = persistently(async || markers.mark(after, (Marker::default(), None), Some(&key)).await).await?;
         Ok(started.map(|run| Self {
             feed,
             writer,
@@ -94,10 +94,13 @@ impl Upload {
 
     /// The idempotency key of the next event.
     pub fn next_key(&self) -> String {
-        format!("{:x}.{:x}", self.name, self.events())
+        format::run_key(self.name, self.events())
     }
 
     pub async fn store(&self, name: Option<&str>, data: Bytes) -> Result<(), Error> {
+        if self.feed.head().0 != self.epoch {
+            return Err(Error::Interrupted("NATS has lost data".to_owned()));
+        }
         let (log, key) = (&self.feed.log, self.next_key());
         let store = async || {
             let subject = format::event_subject(&log.subject_prefix, &self.topic);
@@ -139,7 +142,8 @@ impl Upload {
     async fn try_to_mark(&self, end: Option<Outcome>) -> Result<Option<Outcome>, Error> {
         let (markers, run) = (Markers { log: &self.feed.log, topic: &self.topic }, self.run);
         let end = if self.feed.head().0 == self.epoch { end } else { Some(Outcome::Aborted) };
-        if let Some(sequence) = markers.mark(self.last_marker.get(), Marker { run, end }, None).await? {
+        let events = (end == Some(Outcome::Complete)).then(|| self.events());
+        if let Some(sequence) = markers.mark(self.last_marker.get(), (Marker { run, end }, events), None).await? {
             self.last_marker.set(sequence);
             return Ok(end);
         }

@@ -40,6 +40,14 @@ pub(super) fn is_owned_by(config: &Value, channel: &ChannelId) -> bool {
     config["metadata"][OWNER] == channel.to_string()
 }
 
+/// Whether gateways, going by the new limits, would take events that the old ones removed for superseded.
+fn hides_losses(old: &Value, new: &Value) -> bool {
+    let limit = |limit: &Value| limit.as_u64().filter(|limit| *limit > 0).unwrap_or(u64::MAX);
+    let supersedes = |config: &Value| limit(&config["max_msgs_per_subject"]) < u64::MAX;
+    let took_only_by_age = supersedes(old) && old["discard"] == "new" && old["allow_rollup_hdrs"] != true;
+    supersedes(new) && (!took_only_by_age || limit(&old["max_age"]) < limit(&new["max_age"]))
+}
+
 impl Plan {
     pub fn new(
         channel: &ChannelId,
@@ -144,8 +152,8 @@ impl Plan {
         config
     }
 
-    /// The configuration that puts `found` right, unless it is right.
-    pub(super) fn update(&self, found: &Value) -> Option<Value> {
+    /// The configuration that puts `found` right, unless it is right. `now` is the server's time.
+    pub(super) fn update(&self, found: &Value, now: &Value) -> Option<Value> {
         // The server would take the update, undo part of it, and announce a change each time.
         if found["sealed"] == true {
             return None;
@@ -164,6 +172,9 @@ impl Plan {
             let once = &mut updated["metadata"][StreamState::ONCE_LARGEST];
             let before = once.as_str().and_then(|size| size.parse().ok()).unwrap_or(0);
             *once = json!(size(&found["max_msg_size"]).max(before).to_string());
+        }
+        if hides_losses(found, &updated) {
+            updated["metadata"][StreamState::RETENTION_EDITED] = now.clone();
         }
         (updated != *found).then_some(updated)
     }
@@ -239,11 +250,11 @@ mod tests {
         let mut tuned = plan.fresh();
         tuned["compression"] = json!("s2");
         tuned.as_object_mut().unwrap().remove("no_ack");
-        assert_eq!(plan.update(&tuned), None);
+        assert_eq!(plan.update(&tuned, &Value::Null), None);
 
         let mut edited = tuned.clone();
         edited["max_msgs"] = json!(5);
-        assert_eq!(plan.update(&edited), Some(tuned));
+        assert_eq!(plan.update(&edited, &Value::Null), Some(tuned));
     }
 
     #[test]
@@ -252,10 +263,10 @@ mod tests {
         let mut stream = plan.fresh();
         for (limit, once) in [(1000, Value::Null), (900_000, json!("900000")), (800_000, json!("900000"))] {
             stream["max_msg_size"] = json!(limit);
-            stream = plan.update(&stream).unwrap();
+            stream = plan.update(&stream, &Value::Null).unwrap();
             assert_eq!(stream["metadata"][StreamState::ONCE_LARGEST], once);
         }
-        assert_eq!(plan.update(&stream), None);
+        assert_eq!(plan.update(&stream, &Value::Null), None);
     }
 
     #[test]

@@ -1,0 +1,129 @@
+//! Runs, one after another, each with readers whose every token is checked.
+
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    time::Duration,
+};
+
+use tokio::{
+    task::spawn_local,
+    time::{sleep, timeout},
+};
+
+use super::{
+    client::{Client, Told},
+    setup::{one_in, period, pick},
+    world::World,
+};
+use crate::{
+    process::panic::abort_on_panic,
+    protocol::run::Outcome,
+    runs::{self, Upload},
+};
+
+const TOKENS: u64 = 12;
+/// A reader that has been given nothing leaves after this long: its run may never have started.
+const PATIENCE: Duration = Duration::from_secs(25);
+
+pub struct RunReader {
+    pub client: Client,
+    /// It has had a token, and no end.
+    pub is_owed_an_end: Cell<bool>,
+}
+
+/// What one reader has been told of its run. A token's data is `UPLOAD.NUMBER`.
+#[derive(Clone, Copy, Default)]
+struct Seen {
+    upload: Option<u64>,
+    next: u64,
+    has_had_gap: bool,
+}
+
+impl Seen {
+    fn hear(&mut self, told: Told<'_>) -> Result<(), String> {
+        match told {
+            Told::Event { data, .. } => {
+                let [upload, number] = [0, 1].map(|part| data.split('.').nth(part).unwrap().parse::<u64>().unwrap());
+                if *self.upload.get_or_insert(upload) != upload {
+                    return Err(format!("it got {data} in the middle of another upload's run"));
+                }
+                if number != self.next && !self.has_had_gap {
+                    return Err(format!("it got token {number} where {} was due, with no gap", self.next));
+                }
+                self.next = number + 1;
+            }
+            Told::Gap(_) => self.has_had_gap = true,
+            Told::Close("complete") if self.next < TOKENS && !self.has_had_gap => {
+                return Err(format!("its run was `complete` after {} tokens of {TOKENS}, with no gap", self.next));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+async fn read(world: Rc<World>, readers: Rc<RefCell<Vec<Rc<RunReader>>>>, name: String, query: String) {
+    sleep(period(8)).await;
+    let (reader, mut seen) =
+        (Rc::new(RunReader { client: Client::new(name, query), is_owed_an_end: Cell::new(false) }), Seen::default());
+    readers.borrow_mut().push(reader.clone());
+    let hear = |told: Told<'_>| {
+        if let Err(fault) = seen.hear(told) {
+            world.fail(&reader.client.name, fault);
+        }
+        reader.is_owed_an_end.set(seen.upload.is_some());
+        if let Told::Close(end) = told {
+            world.count(if end == "complete" && !seen.has_had_gap { "runs: whole" } else { "runs: cut short" }, 1);
+        }
+    };
+    let mut following = Box::pin(reader.client.follow(&world, hear));
+    if timeout(PATIENCE, &mut following).await.is_err() && reader.is_owed_an_end.get() {
+        following.await;
+    }
+    readers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &reader));
+}
+
+/// As the route for uploads does it.
+async fn upload(world: &World, number: u64, topic: &str) {
+    let (place, gateway) = world.any_gateway();
+    let Ok(Some(upload)) = Upload::start(gateway.feed(), gateway.log.clone(), topic).await else { return };
+    world.note("", || format!("upload {number} starts on {topic}, at gateway {place}"));
+    let body = async {
+        for token in 0..TOKENS {
+            sleep(if one_in(40) { period(20) } else { period(1) }).await;
+            upload.store(None, format!("{number}.{token}").into()).await?;
+            world.note("", || format!("upload {number} has stored token {token}"));
+        }
+        Ok(Outcome::Complete)
+    };
+    let ending = tokio::select! {
+        biased;
+        outcome = upload.hold() => outcome,
+        outcome = body => outcome,
+    };
+    let end = upload.end(ending.unwrap_or(Outcome::Aborted)).await;
+    world.note("", || format!("upload {number} ends: {end:?}"));
+}
+
+/// Ends when the faults have. `readers` has those that are reading.
+pub async fn exercise(world: Rc<World>, readers: Rc<RefCell<Vec<Rc<RunReader>>>>) {
+    let mut topic = String::new();
+    for number in (0..).take_while(|_| !world.is_calm.get()) {
+        if number == 0 || !one_in(3) {
+            topic = format!("job.{number}");
+        }
+        for reader in 0..2 {
+            let query = format!("topic={topic}&run={}", pick(&["latest", "latest", "next", "open"]));
+            spawn_local(abort_on_panic(read(world.clone(), readers.clone(), format!("run {number}.{reader}"), query)));
+        }
+        let cancel = async {
+            if one_in(10) {
+                sleep(period(4)).await;
+                drop(runs::cancel(&world.any_gateway().1.feed(), &topic).await);
+            }
+        };
+        tokio::join!(upload(&world, number, &topic), cancel);
+        sleep(Duration::from_millis(500) + period(4)).await;
+    }
+}
