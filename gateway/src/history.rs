@@ -19,7 +19,7 @@ pub use self::{
     cache::PageCache,
     lanes::Lane,
     large::LargeEvents,
-    page::{PAGE_MESSAGES, Page},
+    page::{Missing, PAGE_MESSAGES, Page},
     pages::{PageReader, Want},
     scan::Scanner,
     snapshot::{List, Listing, Snapshots},

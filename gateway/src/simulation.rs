@@ -9,6 +9,7 @@ mod faults;
 mod gateway;
 mod judge;
 mod runs;
+mod scenes;
 mod setup;
 mod subscriber;
 mod world;

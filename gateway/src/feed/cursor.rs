@@ -11,7 +11,7 @@ use super::{
     selector::{Choice, Resumed, Selector},
 };
 use crate::{
-    history::{Lane, List, Listing, PAGE_MESSAGES, Page, Timeline, View, Want, cost},
+    history::{Lane, List, Listing, Missing, PAGE_MESSAGES, Page, Timeline, View, Want, cost},
     log::Error,
     protocol::{
         event::Event,
@@ -221,6 +221,11 @@ impl Cursor {
             self.await_changes(feed);
         } else if self.has_lost_in(&page) {
             return self.start_afresh(feed, request, Gap::Expired).await;
+        } else if let Some(missing) = page.missing.as_ref().filter(|_| self.is_floating()) {
+            Box::pin(self.float(feed, request, missing)).await?;
+            if !page.covers(self.position.sequence) {
+                return Ok(Step::Events(Vec::new()));
+            }
         }
         let mut events = self.take(&page, request, budget);
         for _ in 0..RING_PAGES_A_STEP {
@@ -249,6 +254,24 @@ impl Cursor {
             self.move_to(before);
         }
         Ok(Step::Gap(gap))
+    }
+
+    fn is_floating(&self) -> bool {
+        self.replay.as_ref().is_some_and(|replay| replay.floating)
+    }
+
+    /// Moves the start to the stream's. A page that retention overtook has its first events, and lacks the next.
+    async fn float(&mut self, feed: &Feed, request: &ReadRequest, missing: &Missing) -> Result<(), Error> {
+        let start = Position::bare(missing.last.min(missing.stream.first_sequence.saturating_sub(1)));
+        if start.sequence > self.position.sequence {
+            if let Some(selector) = &self.selector {
+                let view = View { epoch: self.epoch, stream: missing.stream.clone(), asked: Instant::now() };
+                self.selector =
+                    Some(Box::new(selector.after_gap(feed, request, (start, Gap::Expired), view).await?.selector));
+            }
+            self.move_to(start);
+        }
+        Ok(())
     }
 
     async fn next_page(&self, feed: &Feed, filter: &Filter) -> Result<Option<Arc<Page>>, Error> {
@@ -415,7 +438,7 @@ impl Cursor {
         let replay = self.replay.as_deref();
         let was_gone =
             replay.is_some_and(|replay| replay.takes_what_is_left && self.position.sequence < replay.end.sequence);
-        !replay.is_some_and(|replay| replay.floating)
+        !self.is_floating()
             && (self.position.is_overtaken(&missing.stream)
                 || self.position.loses_by_any_hole(&missing.stream) && !was_gone)
     }

@@ -102,6 +102,8 @@ impl Feed {
             view = self.view().await?;
         }
         let (stream, in_ring) = (&view.stream, self.live.ring.read().time_of(position.sequence));
+        // The replay needs these pages anyway.
+        let want = Want { of: Some(filter), since: view.freshness(), lane: Lane::Short };
         let stored_time = if !(stream.first_sequence.max(1)..=stream.last_sequence).contains(&position.sequence) {
             None
         } else if position == Position::end_of(stream) {
@@ -109,17 +111,23 @@ impl Feed {
         } else if in_ring.is_some() {
             in_ring
         } else {
-            // The replay needs this page anyway.
-            let want = Want { of: Some(filter), since: view.freshness(), lane: Lane::Short };
             match self.page(position.sequence - 1, want).await?.and_then(|page| page.time_of(position.sequence)) {
                 Some(time) => Some(time),
                 None => Box::pin(self.log.stored_time(position, stream)).await?,
             }
         };
-        // With its event gone, the stream may have no trace left of a reset that this feed has seen.
-        let is_from_before = stored_time.is_none() && (1..self.live.ring.read().reset_at).contains(&position.time);
-        let verdict = position.judge(stream, stored_time).and(if is_from_before { Err(Gap::Reset) } else { Ok(()) });
-        Ok((view, verdict))
+        let verdict = position.judge(stream, stored_time);
+        if verdict.is_err() || stored_time.is_some() || position.time == 0 {
+            return Ok((view, verdict));
+        }
+        // With its event gone, the stream may have no trace left of a reset, and this feed may still have one.
+        let mut was_reset =
+            position.time < self.live.ring.read().reset_at || in_ring.is_some_and(|time| time > position.time);
+        if !was_reset && let Some(page) = self.page(position.sequence, want).await? {
+            let next = page.events_after(position.sequence).first();
+            was_reset = next.is_some_and(|next| position.is_contradicted_by(next.position));
+        }
+        Ok((view, if was_reset { Err(Gap::Reset) } else { Ok(()) }))
     }
 
     /// A page that reaches past `after`, or `None` if nothing is known to follow.

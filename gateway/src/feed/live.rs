@@ -10,7 +10,7 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout_at},
@@ -48,6 +48,8 @@ pub struct LiveEnd {
     pub observer: OnceLock<Arc<dyn MarkerObserver>>,
     /// How many workers are sweeping this feed.
     pub workers: AtomicUsize,
+    /// The head and the stream's end when the two were last found to be of one stream.
+    last_match: Mutex<(Position, Position)>,
     state_request: SharedRequest<Result<Arc<StreamState>, Error>>,
 }
 
@@ -66,9 +68,20 @@ pub struct Health {
 
 impl LiveEnd {
     pub fn new(log: &Arc<ChannelLog>, ring: Arc<RwLock<Ring>>) -> Self {
-        let (advanced, restart, health, observer, workers, state_request) = Default::default();
+        let (advanced, restart, health, observer, workers, last_match, state_request) = Default::default();
         let session = Signal::new(Err(Error::TimedOut));
-        Self { log: log.clone(), ring, advanced, session, restart, health, observer, workers, state_request }
+        Self {
+            log: log.clone(),
+            ring,
+            advanced,
+            session,
+            restart,
+            health,
+            observer,
+            workers,
+            last_match,
+            state_request,
+        }
     }
 
     /// The epoch, which counts the stream's resets, and the last position that the pump has read.
@@ -123,6 +136,10 @@ impl LiveEnd {
             self.restart.notify_waiters();
             return Err(Error::Interrupted("the stream has changed".to_owned()));
         }
+        // The answer may be from before a reset, after which the pump found its own position sound.
+        if self.session.get().ok() != Some(session) {
+            return Err(Error::Interrupted("the feed was interrupted while the leader was asked".to_owned()));
+        }
         if stream.last_sequence <= complete.sequence {
             self.ring
                 .write()
@@ -134,12 +151,24 @@ impl LiveEnd {
 
     /// A stream can be restored while the connection stays, and the pump misses its consumer only seconds later.
     async fn still_has(&self, furthest: Position, stream: &StreamState) -> Result<bool, Error> {
+        let (end, (head, end_in_ring)) = (Position::end_of(stream), {
+            let ring = self.ring.read();
+            (ring.head(), ring.time_of(stream.last_sequence))
+        });
         // Mostly the pump has read the stream's last event by now, and no further request is needed.
-        if stream.last_sequence >= furthest.sequence && self.ring.read().has_seen(Position::end_of(stream)) {
+        let has_read_end = head == end || end_in_ring == Some(end.time);
+        if end.sequence >= furthest.sequence && (has_read_end || *self.last_match.lock() == (head, end)) {
             return Ok(true);
         }
-        let stored_time = Box::pin(self.log.stored_time(furthest, stream)).await?;
-        Ok(furthest.judge(stream, stored_time) != Err(Gap::Reset))
+        // What the pump has read since `furthest` was noted may be of the old stream too.
+        let since = (head != furthest && head.sequence <= end.sequence).then_some(head);
+        for position in [furthest].into_iter().chain(since) {
+            if position.judge(stream, Box::pin(self.log.stored_time(position, stream)).await?) == Err(Gap::Reset) {
+                return Ok(false);
+            }
+        }
+        *self.last_match.lock() = (head, end);
+        Ok(true)
     }
 
     async fn end_of_starvation(&self, deadline: Instant) -> Result<(), Error> {

@@ -39,14 +39,15 @@ const LARGE: usize = 32 << 10;
 struct Pump<'a> {
     live: &'a LiveEnd,
     memory: &'a Memory,
-    started: bool,
+    /// How many sessions it has had. `None` until it knows where it starts.
+    sessions: Option<u32>,
     /// The next message may be what cost us the connection.
     suspects_irregular: bool,
     failures: u32,
 }
 
 pub async fn run(live: &LiveEnd, memory: &Memory) {
-    let mut pump = Pump { live, memory, started: false, suspects_irregular: false, failures: 0 };
+    let mut pump = Pump { live, memory, sessions: None, suspects_irregular: false, failures: 0 };
     loop {
         let moved = live.log.raw.settle().await;
         let error = tokio::select! {
@@ -107,10 +108,10 @@ impl Pump<'_> {
     async fn open(&mut self) -> Result<Source, Error> {
         let LiveEnd { log, ring, .. } = self.live;
         let _turn = log.raw.reserve_upkeep().await;
-        if !self.started {
+        if self.sessions.is_none() {
             let end = Position::end_of(&log.raw.state().await?);
             ring.write().skip_to(end);
-            self.started = true;
+            self.sessions = Some(0);
         }
         loop {
             // The consumer comes before the verdict. The other way round, the stream could be recreated
@@ -131,7 +132,8 @@ impl Pump<'_> {
                 }
             } else if !self.step_over_irregular(&stream, &mut source).await? {
                 log.remember(Arc::new(stream.clone()));
-                self.live.session.set(Ok(Session { connection, created: stream.created }));
+                let number = *self.sessions.insert(self.sessions.unwrap_or(0).wrapping_add(1));
+                self.live.session.set(Ok(Session { connection, created: stream.created, number }));
                 source.consumer.report_delivering(self.live.health.is_delivering.clone());
                 return Ok(source);
             }
@@ -179,7 +181,7 @@ impl Pump<'_> {
         if passed <= complete.sequence {
             return Ok(());
         }
-        if self.is_loss(source).await? {
+        if self.is_loss(source, passed).await? {
             let end = Position::end_of(source.state(log).await?);
             ring.write().skip_to(end);
             self.live.wake_streams();
@@ -195,7 +197,7 @@ impl Pump<'_> {
             return Ok(());
         }
         let skips = message.sequence > head.sequence + 1 && message.sequence > live.ring.read().complete().sequence + 1;
-        if skips && Box::pin(self.is_loss(source)).await? {
+        if skips && Box::pin(self.is_loss(source, message.sequence)).await? {
             live.ring.write().skip_to(Position::bare(message.sequence - 1));
         }
         let is_large = message.payload.len() > LARGE;
@@ -218,10 +220,13 @@ impl Pump<'_> {
     }
 
     /// Whether the sequences that the consumer has just skipped may have held events that are lost. Only the leader's
-    /// present word will do: the stream's limits may have changed since the pump began.
-    async fn is_loss(&self, source: &mut Source) -> Result<bool, Error> {
+    /// present word will do: the stream's limits may have changed since the pump began. It has got to `reached`.
+    async fn is_loss(&self, source: &mut Source, reached: u64) -> Result<bool, Error> {
         let (complete, was_idle) = (self.live.ring.read().complete(), source.was_idle);
         let stream = source.state(&self.live.log).await?;
+        if stream.last_sequence < reached || self.live.session.get().is_ok_and(|own| own.created != stream.created) {
+            return Err(Error::Interrupted("the stream has changed".to_owned()));
+        }
         // A stream's only copy sends to a waiting consumer at once. A replica that lags may send heartbeats all along.
         let time = if was_idle && !stream.replicated { stream.now } else { complete.time };
         Ok(Position { time, ..complete }.loses_by_skip(stream))

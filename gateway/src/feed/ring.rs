@@ -75,11 +75,6 @@ impl Ring {
         }
     }
 
-    /// Whether the stream is known to have had this very position.
-    pub fn has_seen(&self, position: Position) -> bool {
-        [self.head(), self.vouched].contains(&position) || self.time_of(position.sequence) == Some(position.time)
-    }
-
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -152,5 +147,42 @@ impl Ring {
 impl Drop for Ring {
     fn drop(&mut self) {
         self.release(self.weight);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(sequence: u64) -> Position {
+        Position { sequence, time: 10 * sequence }
+    }
+
+    fn ring_of(events: u64) -> Ring {
+        let mut ring = Ring::new(Arc::default());
+        (1..=events).for_each(|sequence| ring.push(at(sequence), Some(Event::new(at(sequence), "t", None, b""))));
+        ring
+    }
+
+    #[test]
+    fn it_serves_no_reader_across_what_it_has_dropped_or_skipped() {
+        let mut ring = ring_of(300);
+        let reach = |ring: &Ring, after| ring.read(after).map(|page| page.end.sequence);
+        assert_eq!([0, 255, 256, 300].map(|after| reach(&ring, after)), [Some(256), Some(256), Some(300), None]);
+        ring.drop_oldest();
+        assert_eq!([255, 256].map(|after| reach(&ring, after)), [None, Some(300)]);
+        ring.skip_to(at(400));
+        ring.push(at(401), None);
+        assert_eq!(([299, 399, 400].map(|after| reach(&ring, after)), ring.weight()), ([None, None, Some(401)], 0));
+    }
+
+    #[test]
+    fn what_was_learnt_before_a_reset_counts_for_nothing_after_it() {
+        let mut ring = ring_of(3);
+        assert!(ring.vouch(0, at(9)) && ring.furthest() == at(9) && ring.time_of(2) == Some(20));
+        ring.reset(at(1), 500);
+        ring.prove_complete(0, at(9));
+        assert!(!ring.vouch(0, at(9)) && ring.time_of(2).is_none());
+        assert_eq!((ring.furthest(), ring.complete()), (at(1), at(1)));
     }
 }

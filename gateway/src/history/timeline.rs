@@ -18,6 +18,8 @@ pub const RECOVERY: Duration = Duration::from_secs(3);
 pub struct Session {
     pub connection: u64,
     pub created: u64,
+    /// Differs from that of the session before.
+    pub number: u32,
 }
 
 /// The stream as its leader had it after the caller asked, and the epoch that this agrees with.

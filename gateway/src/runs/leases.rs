@@ -84,11 +84,14 @@ impl Leases {
             let Some((is_up, log)) = feed.upgrade().map(|feed| (feed.is_up(), feed.log.clone())) else { return };
             let (leases, log) = (&self, &*log);
             let abort = |(topic, marker): (Box<str>, StoredMarker)| async move {
-                if (Markers { log, topic: &topic }).abort(marker).await.is_ok() {
-                    let mut open = leases.open.lock();
-                    if open.get(&topic).is_some_and(|(known, _)| known.sequence == marker.sequence) {
-                        open.remove(&topic);
-                    }
+                let Ok(other) = (Markers { log, topic: &topic }).abort(marker).await else { return };
+                let mut open = leases.open.lock();
+                if open.get(&topic).is_some_and(|(known, _)| known.sequence == marker.sequence) {
+                    // After a restore, the topic's last marker may be older than the one that was watched.
+                    match other.filter(StoredMarker::is_open) {
+                        Some(other) => open.insert(topic, (other, Instant::now() + LEASE)),
+                        None => open.remove(&topic),
+                    };
                 }
             };
             stream::iter(self.lapsed(is_up)).for_each_concurrent(32, abort).await;

@@ -146,10 +146,14 @@ impl Markers<'_> {
         Ok(last.map_or(Some(0), |last| (!last.is_open()).then_some(last.sequence)))
     }
 
-    /// Ends a run whose lease has run out, unless it has had a marker since.
-    pub async fn abort(&self, lapsed: StoredMarker) -> Result<(), Error> {
-        // Retention may have taken the marker, and its readers still wait.
-        let after = self.last().await?.map_or(0, |_| lapsed.sequence);
+    /// Ends a run whose lease has run out. If the topic's last marker is another, it gives that and does nothing.
+    pub async fn abort(&self, lapsed: StoredMarker) -> Result<Option<StoredMarker>, Error> {
+        let after = match self.last().await? {
+            Some(last) if (last.sequence, last.time) != (lapsed.sequence, lapsed.time) => return Ok(Some(last)),
+            Some(last) => last.sequence,
+            // Retention has taken the marker, and its readers still wait.
+            None => 0,
+        };
         let marker = Marker { end: Some(Outcome::Aborted), ..lapsed.marker };
         if self.mark(after, (marker, None), None).await?.is_some() {
             warn!(
@@ -158,6 +162,6 @@ impl Markers<'_> {
                 "a run is aborted: its gateway has stopped renewing it"
             );
         }
-        Ok(())
+        Ok(None)
     }
 }

@@ -96,6 +96,9 @@ impl Nemesis {
             Election | LaggingReplica | RefusedConsumers => world.note("", || format!("{fault:?} for {lasting:?}")),
             _ => world.note("", || format!("{fault:?}")),
         }
+        if matches!(fault, SlowAnswers | LostAnswers) {
+            world.unanswered_until.update(|until| until.max(Some(Instant::now() + lasting)));
+        }
         match fault {
             Disconnect => gateway.wire.disconnect(lasting),
             SlowAnswers => gateway.wire.slow_down(lasting),

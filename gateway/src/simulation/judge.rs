@@ -37,6 +37,8 @@ pub struct Judge {
     before_gap: Option<Place>,
     /// How often it has gone on into an era that had no trace left of the reset.
     pub traceless_resets: u64,
+    /// That has happened in its present request, which may then have mixed the two eras.
+    is_adrift: bool,
     /// The server's time at its last gap.
     pub last_gap: u64,
 }
@@ -104,13 +106,21 @@ fn has_no_trace(id: Position, store: &Store) -> bool {
 
 impl Judge {
     pub fn new(interest: Interest, now: u64) -> Self {
-        Self { interest, place: Place::fresh(now, 0), before_gap: None, traceless_resets: 0, last_gap: 0 }
+        Self {
+            interest,
+            place: Place::fresh(now, 0),
+            before_gap: None,
+            traceless_resets: 0,
+            is_adrift: false,
+            last_gap: 0,
+        }
     }
 
     pub fn hear(&mut self, told: Told<'_>, server: &mut Conditions) -> Result<(), String> {
         match told {
             // A gap has no id, so the new request goes on from before it. It must be told again, or else miss nothing.
             Told::Connected => {
+                self.is_adrift = false;
                 self.place = self.before_gap.take().unwrap_or_else(|| self.place.clone());
                 self.place.is_replaying = self.place.eras.is_empty();
             }
@@ -157,12 +167,15 @@ impl Judge {
         if id.sequence < place.id.sequence + u64::from(data.is_some()) {
             return Err(format!("{id} came after {}", place.id));
         }
-        let named = Vec::from_iter(
-            (place.eras.first().copied().unwrap_or(0)..=server.era()).filter(|era| is_id_of(id, server, *era)),
-        );
+        let first = place.eras.first().filter(|_| !self.is_adrift).copied().unwrap_or(0);
+        let named = Vec::from_iter((first..=server.era()).filter(|era| is_id_of(id, server, *era)));
+        // The gateway was overtaken by a reset, and the id that it gave will get the subscriber a gap.
+        let is_overtaken = named.last().is_some_and(|era| *era < server.era());
         let mut is_traceless = true;
         for era in named {
             let verdict = match place.leads_into(server, era) {
+                true if is_overtaken => Ok(()),
+                false if self.is_adrift && is_overtaken => Ok(()),
                 true => self.follows(place.id, (id, data), server.store_of(era)),
                 false => Err(format!("the stream was reset between {} and {id}, and it got no gap", place.id)),
             };
@@ -176,6 +189,7 @@ impl Judge {
             return Err(faults.pop().unwrap_or_else(|| format!("{id} is no id of the stream that it was reading")));
         }
         self.traceless_resets += u64::from(is_traceless);
+        self.is_adrift |= is_traceless;
         (self.place.eras, self.place.id, self.before_gap) = (eras, id, None);
         Ok(())
     }
@@ -229,7 +243,12 @@ impl Judge {
         match (removed, self.interest.start) {
             (Some(Removal::Superseded), _) => true,
             // Where holes are normal, nothing tells one that was made by hand. docs/faults.md admits this.
-            (Some(Removal::ByHand), _) if store.has_superseded || store.limits.is_partial_mirror => true,
+            (Some(why), _)
+                if (store.has_superseded || store.limits.is_partial_mirror)
+                    && (*why == Removal::ByHand || message.sequence < store.purged_below) =>
+            {
+                true
+            }
             // Only a reset that left no trace puts an older message past the subscriber.
             (Some(_), _) if message.time < from.time && store.first_sequence() > message.sequence => true,
             _ if !place.is_replaying => false,

@@ -17,8 +17,9 @@ use super::{
     world::World,
 };
 use crate::{
+    log::simulated::Conditions,
     process::panic::abort_on_panic,
-    protocol::run::Outcome,
+    protocol::{position::Position, run::Outcome},
     runs::{self, Upload},
 };
 
@@ -37,21 +38,33 @@ pub struct RunReader {
 struct Seen {
     upload: Option<u64>,
     next: u64,
+    has_id: bool,
+    last_token: Position,
+    /// Or it has resumed where a gateway can't count its tokens.
     has_had_gap: bool,
 }
 
 impl Seen {
-    fn hear(&mut self, told: Told<'_>) -> Result<(), String> {
+    fn hear(&mut self, told: Told<'_>, server: &Conditions) -> Result<(), String> {
+        let was_reset = server.era() > 0;
         match told {
-            Told::Event { data, .. } => {
+            // To count on, a gateway must find the reader's last token. docs/faults.md admits this.
+            Told::Connected if was_reset && self.has_id => {
+                let Position { sequence, time } = self.last_token;
+                let later = server.store.records_after(sequence.saturating_sub(1).min(server.store.last_sequence()));
+                self.has_had_gap |= later.iter().any(|record| record.removed.is_some())
+                    || time != 0 && later.first().is_none_or(|first| first.message.time != time);
+            }
+            Told::Ping(_) | Told::Ready(_) => self.has_id = true,
+            Told::Event { id, data } => {
                 let [upload, number] = [0, 1].map(|part| data.split('.').nth(part).unwrap().parse::<u64>().unwrap());
-                if *self.upload.get_or_insert(upload) != upload {
+                if *self.upload.get_or_insert(upload) != upload && !(was_reset && self.has_had_gap) {
                     return Err(format!("it got {data} in the middle of another upload's run"));
                 }
                 if number != self.next && !self.has_had_gap {
                     return Err(format!("it got token {number} where {} was due, with no gap", self.next));
                 }
-                self.next = number + 1;
+                (self.next, self.last_token, self.has_id) = (number + 1, id, true);
             }
             Told::Gap(_) => self.has_had_gap = true,
             Told::Close("complete") if self.next < TOKENS && !self.has_had_gap => {
@@ -69,7 +82,7 @@ async fn read(world: Rc<World>, readers: Rc<RefCell<Vec<Rc<RunReader>>>>, name: 
         (Rc::new(RunReader { client: Client::new(name, query), is_owed_an_end: Cell::new(false) }), Seen::default());
     readers.borrow_mut().push(reader.clone());
     let hear = |told: Told<'_>| {
-        if let Err(fault) = seen.hear(told) {
+        if let Err(fault) = seen.hear(told, &world.server.look()) {
             world.fail(&reader.client.name, fault);
         }
         reader.is_owed_an_end.set(seen.upload.is_some());

@@ -6,7 +6,7 @@ use crate::log::simulated::Limits;
 
 pub const PREFIX: &str = "sse.shop.orders";
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
     pub limits: Limits,
     /// The stream is somebody else's, so it may have any limits, and messages that are no part of the channel.

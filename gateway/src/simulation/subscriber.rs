@@ -39,6 +39,7 @@ impl Subscriber {
     pub async fn follow(&self, world: &World) {
         // Since when its stream has been open, owed something, and at the same id.
         let (mut starving, mut last_id) = (None::<Instant>, None);
+        let began = Instant::now();
         let hear = |told: Told<'_>| {
             let (judge, server) = (&mut *self.judge.borrow_mut(), &mut *world.server.look());
             if let Err(fault) = judge.hear(told, server) {
@@ -47,7 +48,10 @@ impl Subscriber {
             starving = match told {
                 Told::Listening => judge.owed(server).map(|owed| {
                     let since = starving.unwrap_or_else(Instant::now);
-                    if since.elapsed() > SILENCE {
+                    // With a single copy, only the leader's answer shows that a consumer's heartbeats are empty.
+                    let is_deceived = !world.setup.limits.is_replicated && server.silent_before > began;
+                    let unanswered = world.unanswered_until.get().filter(|_| is_deceived);
+                    if since.max(unanswered.unwrap_or(since)).elapsed() > SILENCE {
                         world.fail(
                             &self.client.name,
                             format!("silence: it has been owed {owed} for {:?}", since.elapsed()),

@@ -11,6 +11,7 @@ use std::{
 
 use async_nats::HeaderMap;
 use tidegate_core::nats::Outgoing;
+use tokio::time::Instant;
 
 use super::{
     gateway::Gateway,
@@ -37,6 +38,8 @@ pub struct World {
     pub shares: RefCell<Vec<Arc<Shares>>>,
     /// The faults are over, and clients stay.
     pub is_calm: Cell<bool>,
+    /// When the last fault ends that keeps answers from a gateway, while its connection stays.
+    pub unanswered_until: Cell<Option<Instant>>,
     pub counts: RefCell<Counts>,
     /// Who was wronged, and how.
     pub failure: RefCell<Option<(String, String)>>,
@@ -51,9 +54,21 @@ pub struct Counts(BTreeMap<&'static str, u64>);
 
 impl World {
     pub fn new(setup: Setup, keeps_history: bool) -> Rc<Self> {
-        let (gateways, shares, is_calm, counts, failure, digest, published) = Default::default();
+        let (gateways, shares, is_calm, unanswered_until, counts, failure, digest, published) = Default::default();
         let (server, history) = (Server::new(setup.limits), keeps_history.then(RefCell::default));
-        Rc::new(Self { setup, server, gateways, shares, is_calm, counts, failure, digest, history, published })
+        Rc::new(Self {
+            setup,
+            server,
+            gateways,
+            shares,
+            is_calm,
+            unanswered_until,
+            counts,
+            failure,
+            digest,
+            history,
+            published,
+        })
     }
 
     pub fn start_gateway(&self) -> Rc<Gateway> {

@@ -275,4 +275,20 @@ mod tests {
         assert_eq!((&config["discard"], &config["duplicate_window"]), (&json!("new"), &json!(5_000_000_000_u64)));
         assert_eq!(config["num_replicas"], 3);
     }
+
+    #[test]
+    fn only_an_edit_that_would_pass_earlier_losses_off_as_superseded_is_noted() {
+        let config = |(per_topic, age, discard): (i64, u64, &str)| json!({"max_msgs_per_subject": per_topic, "max_age": age, "discard": discard});
+        let hides = |old, new| hides_losses(&config(old), &config(new));
+        assert!(
+            hides((-1, 5, "old"), (1, 5, "new"))
+                && hides((1, 5, "old"), (1, 5, "new"))
+                && hides((1, 5, "new"), (1, 9, "new"))
+        );
+        assert!(
+            !hides((1, 0, "new"), (3, 5, "new"))
+                && !hides((1, 5, "new"), (-1, 9, "old"))
+                && !hides((-1, 5, "old"), (-1, 9, "old"))
+        );
+    }
 }

@@ -79,3 +79,13 @@ async fn a_stream_that_starts_again_from_nothing_under_its_old_date_is_a_reset()
     site.fill("busy", 102..=105).await;
     expect_gap(&site, site.gateway(&[]).await.resume(PATH, &id).await, "reset").await;
 }
+
+#[tokio::test]
+async fn what_retention_took_before_the_channel_kept_each_topics_last_events_stays_a_gap() {
+    let site = Site::start(&format!("{ANONYMOUS}\nretention: {{maxEvents: 2}}")).await;
+    site.fill("a", [1]).await;
+    let id = site.dev.live(PATH).await.last_id;
+    site.fill_topics(2..=6, |number| number.to_string()).await;
+    site.edit(&format!("{ANONYMOUS}\nretention: {{maxEventsPerTopic: 1}}")).await;
+    site.gateway(&[]).await.resume(PATH, &id).await.expect_reason("gap", "expired").await;
+}

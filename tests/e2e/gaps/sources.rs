@@ -38,6 +38,15 @@ async fn a_limit_of_messages_that_takes_a_topics_last_event_is_a_gap() {
 }
 
 #[tokio::test]
+async fn an_eviction_is_a_gap_although_the_stream_has_since_shrunk_below_its_limit() {
+    let lose = async |source: &Source| {
+        source.fill(1..=200, |number| number.to_string()).await;
+        source.site.nats.api(&format!("STREAM.MSG.DELETE.{THEIRS}"), json!({"seq": 150})).await;
+    };
+    expect_loss(json!({"max_msgs": 100}), lose).await;
+}
+
+#[tokio::test]
 async fn a_limit_of_bytes_that_takes_a_topics_last_event_is_a_gap() {
     expect_loss(json!({"max_bytes": 200}), async |source| source.fill(1..=20, |number| number.to_string()).await).await;
 }

@@ -1,6 +1,10 @@
 //! A run never ends in silence.
 
-use std::time::{Duration, Instant};
+use std::{
+    fs,
+    process::Command,
+    time::{Duration, Instant},
+};
 
 use rustix::process::Signal;
 use serde_json::Value;
@@ -129,4 +133,32 @@ async fn the_first_release_lets_nobody_read_a_channel_with_runs() {
     let site = Site::start(RUNS).await;
     let old = Released::First.gateway(&site.nats).await;
     refusal(old.get(&format!("{PATH}?topic=t&run=latest")), 503).await;
+}
+
+#[tokio::test]
+async fn a_run_whose_start_a_restore_has_taken_never_passes_for_whole() {
+    let mut site = Site::start(RUNS).await;
+    let is_back = async |site: &Site| site.dev.get(&format!("{PATH}/events")).send().await.unwrap().status() == 200;
+    let copy = site.folder.path().join("copy");
+    site.nats.kill();
+    assert!(Command::new("cp").arg("-a").arg(site.nats.store()).arg(&copy).status().unwrap().success());
+    site.nats.restart().await;
+    eventually("NATS is back", async || is_back(&site).await).await;
+    upload(&site.dev, "other", "so that the run doesn't start at the first sequence").await;
+    let (mut reader, open) = (waiting(&site.dev, "t").await, Upload::start(&site.dev, "t"));
+    open.send("0\n1\n");
+    assert_eq!([reader.next().await.data, reader.next().await.data], ["0", "1"]);
+
+    site.nats.kill();
+    fs::remove_dir_all(site.nats.store()).unwrap();
+    fs::rename(copy, site.nats.store()).unwrap();
+    site.nats.restart().await;
+    eventually("NATS is back", async || is_back(&site).await).await;
+    let mut late = site.dev.live(&format!("{PATH}?topic=t&run=latest")).await;
+    open.send("2\n3\n");
+    open.try_finish().await;
+    assert_eq!(to_the_end(&mut reader).await, ["gap", "aborted"]);
+    upload(&site.dev, "t", "the next").await;
+    let told = to_the_end(&mut late).await;
+    assert!(told == ["aborted"] || told == ["the next", "complete"], "{told:?}");
 }

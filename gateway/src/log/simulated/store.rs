@@ -52,6 +52,8 @@ pub struct Store {
     noted_edit: u64,
     /// It has had a limit for each subject, at some time.
     pub has_superseded: bool,
+    /// Every sequence below this has been purged, or was gone by then.
+    pub purged_below: u64,
     /// One for each sequence that has been used, from 1.
     records: Vec<Record>,
     /// How many of those, from the first, are gone.
@@ -208,6 +210,7 @@ impl Store {
 
     /// Removes every message below this sequence.
     pub fn purge(&mut self, below: u64) {
+        self.purged_below = self.purged_below.max(below.min(self.last_sequence() + 1));
         (self.first_sequence()..below.min(self.last_sequence() + 1))
             .for_each(|sequence| self.remove(sequence, Removal::ByHand));
     }

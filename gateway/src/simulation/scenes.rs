@@ -1,0 +1,217 @@
+//! Single orders of events, written out: what the random episodes don't have, or would tell less clearly.
+
+use std::{future::poll_fn, rc::Rc, sync::Arc, time::Duration};
+
+use tidegate_core::nats::Outgoing;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::{
+    episode::simulate,
+    gateway::Gateway,
+    setup::{PREFIX, Setup},
+};
+use crate::{
+    link::pipe::Pipe,
+    log::{
+        format,
+        simulated::{Limits, Removal, Server},
+    },
+    protocol::run::Outcome,
+    runs::Upload,
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn gateway_of(server: &Arc<Server>) -> Rc<Gateway> {
+    Gateway::start(server, &Setup { has_runs: true, ring_bytes: 1 << 20, ..Setup::default() })
+}
+
+fn start(limits: Limits) -> (Arc<Server>, Rc<Gateway>) {
+    let server = Server::new(limits);
+    (server.clone(), gateway_of(&server))
+}
+
+/// Each event's data is its topic.
+fn publish<T: ToString>(server: &Server, topics: impl IntoIterator<Item = T>) {
+    for topic in topics.into_iter().map(|topic| topic.to_string()) {
+        let message = Outgoing { subject: format::event_subject(PREFIX, &topic), headers: None, payload: topic.into() };
+        server.change(|server| server.append(message)).unwrap();
+    }
+}
+
+/// What a stream says for this long, with a word for each event, and its last id.
+async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
+    let (mut bytes, end) = (Vec::new(), Instant::now() + period);
+    while timeout_at(end, poll_fn(|cx| pipe.poll_read(cx, &mut bytes))).await == Ok(true) {}
+    let (text, mut words, mut id) = (String::from_utf8(bytes).unwrap(), Vec::new(), "");
+    for frame in text.split("\n\n") {
+        let field = |name| frame.lines().find_map(|line: &str| line.strip_prefix(name));
+        id = field("id: ").unwrap_or(id);
+        match (field("event: "), field("data: ")) {
+            (Some(name), Some(data)) if data.starts_with("{\"reason") => {
+                words.push(format!("{name}:{}", data.split('"').nth(3).unwrap()))
+            }
+            (name, data) => words.extend(name.or(data).map(str::to_owned)),
+        }
+    }
+    (words.join(" "), id.to_owned())
+}
+
+async fn open(gateway: &Gateway, query: &str, id: Option<&str>) -> Pipe {
+    gateway.stream(query, id).await.unwrap().unwrap()
+}
+
+#[test]
+fn one_connection_carries_two_channels_through_a_full_buffer_with_one_heartbeat() {
+    simulate(1, async {
+        let ((prices, gateway), stock) = (start(Limits::default()), Server::new(Limits::default()));
+        let (channels, mut subscriptions) =
+            ([gateway.add_channel("prices", &prices), gateway.add_channel("stock", &stock)], Vec::new());
+        for channel in &channels {
+            subscriptions.extend(gateway.subscription(channel, "", None).await.unwrap());
+        }
+        let pipe = gateway.connect(subscriptions, 20);
+        assert_eq!(listen(&pipe, SECOND).await.0, "ready ready");
+        publish(&prices, ["p1", "p2"]);
+        sleep(SECOND).await;
+        publish(&stock, ["s1", "s2"]);
+        sleep(SECOND).await;
+        assert_eq!(listen(&pipe, 7 * SECOND).await.0, "p1 p2 s1 s2 ping");
+        assert_eq!(channels.each_ref().map(|channel| channel.metrics.subscribers()), [1, 1]);
+        drop(pipe);
+        sleep(SECOND).await;
+        assert_eq!(
+            (channels.map(|channel| channel.metrics.subscribers()), gateway.admission.capacity.taken()),
+            ([0, 0], 0)
+        );
+    });
+}
+
+#[test]
+fn a_consumer_that_only_sends_heartbeats_is_replaced() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits::default());
+        let pipe = open(&gateway, "", None).await;
+        server.change(|server| server.silent_before = Instant::now());
+        publish(&server, ["a"]);
+        assert_eq!(listen(&pipe, 9 * SECOND).await.0, "ready ping a");
+    });
+}
+
+#[test]
+fn a_feed_that_cannot_show_that_it_is_current_sends_its_subscribers_away_after_fourteen_seconds() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits { is_replicated: true, ..Limits::default() });
+        let pipe = open(&gateway, "", None).await;
+        server.change(|server| server.leaderless_until = Instant::now() + 60 * SECOND);
+        assert_eq!(
+            [listen(&pipe, 13 * SECOND).await.0, listen(&pipe, 3 * SECOND / 2).await.0],
+            ["ready ping ping", "reconnect:unavailable"]
+        );
+    });
+}
+
+#[test]
+fn a_burst_that_supersedes_itself_is_no_gap_to_a_live_subscriber_while_the_limit_is_far() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits { per_subject: Some(1), messages: Some(10), ..Limits::default() });
+        let pipe = open(&gateway, "", None).await;
+        sleep(3 * SECOND).await;
+        publish(&server, ["a", "b"].repeat(50));
+        assert_eq!(listen(&pipe, SECOND).await.0, "ready a b");
+    });
+}
+
+#[test]
+fn an_eviction_is_a_gap_although_a_deletion_has_since_left_the_stream_below_its_limit() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits { per_subject: Some(1), messages: Some(100), ..Limits::default() });
+        let (_, id) = listen(&open(&gateway, "", None).await, SECOND).await;
+        publish(&server, 0..200);
+        server.change(|server| server.store.remove(150, Removal::ByHand));
+        assert_eq!(listen(&open(&gateway, "", Some(&id)).await, SECOND).await.0, "gap:expired ready");
+    });
+}
+
+#[test]
+fn a_gateway_that_saw_a_reset_tells_it_after_the_stream_has_lost_every_trace() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits { per_subject: Some(1), ..Limits::default() });
+        let (backup, staying) = (server.look().store.clone(), open(&gateway, "", None).await);
+        publish(&server, ["lost"]);
+        let (_, id) = listen(&staying, SECOND).await;
+        server.change(|server| server.restore(backup));
+        assert_eq!(listen(&staying, 4 * SECOND).await.0, "gap:reset ready");
+        publish(&server, ["a", "a"]);
+        assert_eq!(listen(&open(&gateway, "", Some(&id)).await, SECOND).await.0, "gap:reset ready");
+    });
+}
+
+#[test]
+fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
+    for (kept, stored_later, told) in [(None, 2, "gap:reset"), (Some(1), 2, "0 gap:reset"), (Some(1), 0, "0 gap:reset")]
+    {
+        simulate(1, async {
+            let (server, uploader) = start(Limits::default());
+            let mut backup = server.look().store.clone();
+            let upload = Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
+            // Its feed sees none of what is lost, and so no reset.
+            server.change(|server| server.silent_before = Instant::now());
+            for token in 0..3 + stored_later {
+                if kept == Some(token) {
+                    backup = server.look().store.clone();
+                }
+                upload.store(None, token.to_string().into()).await.unwrap();
+                if token == 2 {
+                    server.change(|server| server.restore(backup.clone()));
+                    publish(&server, 0..9);
+                }
+            }
+            let reader = gateway_of(&server);
+            if kept.is_some() {
+                upload.end(Outcome::Complete).await.unwrap();
+            }
+            let (words, _) = listen(&open(&reader, "topic=job&run=latest", None).await, SECOND).await;
+            assert_eq!(words.replace("ready ", ""), format!("{told} close:aborted"));
+        });
+    }
+}
+
+#[test]
+fn an_open_run_that_a_restore_brings_back_with_an_older_lease_still_ends() {
+    simulate(1, async {
+        let (server, uploader) = start(Limits::default());
+        let upload = Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
+        let (backup, gateway) = (server.look().store.clone(), gateway_of(&server));
+        let _watching = open(&gateway, "topic=job&run=open", None).await;
+        drop(timeout(9 * SECOND, upload.hold()).await);
+        uploader.wire.disconnect(3600 * SECOND);
+        server.change(|server| server.restore(backup));
+        let (words, _) = listen(&open(&gateway, "topic=job&run=open", None).await, 60 * SECOND).await;
+        assert_eq!(words.replace("ping ", ""), "ready close:aborted");
+    });
+}
+
+#[test]
+fn a_replay_from_the_earliest_that_retention_overtakes_skips_nothing_after_its_first_event() {
+    for requests in 1..12 {
+        simulate(1, async {
+            let server = Server::new(Limits { messages: Some(10), ..Limits::default() });
+            publish(&server, 1..=10);
+            let gateway = gateway_of(&server);
+            let _live = open(&gateway, "", None).await;
+            // Each message then takes a request.
+            server.change(|server| server.refuses_consumers_until = Instant::now() + 60 * SECOND);
+            let evict = async {
+                for _ in 0..requests {
+                    server.served.notified().await;
+                }
+                publish(&server, 11..=19);
+            };
+            let ((), pipe) = tokio::join!(evict, open(&gateway, "from=earliest", None));
+            let (words, _) = listen(&pipe, SECOND).await;
+            let events = Vec::from_iter(words.split(' ').filter_map(|word| word.parse::<u32>().ok()));
+            assert!(events.iter().copied().eq(events[0]..=19), "{words}");
+        });
+    }
+}
