@@ -28,5 +28,5 @@ pub use self::{
     live::MarkerObserver,
     memory::Memory,
     selector::{Choice, Resumed, Selector},
-    starvation::{STARVATION, Starvation},
+    starvation::{DOUBT, STARVATION, Starvation},
 };

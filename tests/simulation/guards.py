@@ -54,7 +54,7 @@ GUARDS = [
     Guard(
         "past-evictions",
         "log/judgement.rs",
-        "stream.last_sequence.saturating_sub(self.sequence) > most",
+        "stream.last_sequence.saturating_sub(self.sequence + never_stored) > most",
         "if OFF { stream.messages >= most } else { {} }",
     ),
     Guard("tally", "runs/tally.rs", "let Some(serial) = serial else", "if OFF { return Count::Next } {}"),

@@ -90,6 +90,7 @@ pub struct Tick {
     /// The next turn has a tick's work to do.
     pub is_due: bool,
     pub feed_is_up: bool,
+    pub feed_is_in_doubt: bool,
     pub feed_is_starved: bool,
     /// Subscriptions that are behind the live events: in the tick under way, and as the metric has them.
     pub lagging: i64,

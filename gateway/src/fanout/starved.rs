@@ -9,11 +9,12 @@ use super::{
     audience::{Audience, Tick},
     subscription::{Phase, Subscription},
 };
-use crate::feed::{STARVATION, Starvation};
+use crate::feed::{DOUBT, STARVATION, Starvation};
 
 /// How often the worker's timer looks at each connection. Heartbeats, deadlines and retries are all this exact.
 pub const TICK_MS: u64 = 250;
 const MOST_TICKS: u8 = (STARVATION.as_millis() as u64 / TICK_MS) as u8;
+const DOUBT_TICKS: u8 = (DOUBT.as_millis() as u64 / TICK_MS) as u8;
 
 impl Subscription {
     /// Call at every tick. Tells whether the subscription has starved with this one.
@@ -25,6 +26,8 @@ impl Subscription {
             // Otherwise it could wait once for the feed, and then as long again to catch up with that.
             Phase::Live if tick.feed_is_up => 0,
             _ if link_is_blocked || self.cursor.awaits_list() => 0,
+            // The last tick is left to the feed's own verdict, which knows the cause.
+            Phase::Live => (before + 1).clamp(if tick.feed_is_in_doubt { DOUBT_TICKS } else { 0 }, MOST_TICKS - 1),
             _ => before + 1,
         };
         before < MOST_TICKS && self.is_starved()

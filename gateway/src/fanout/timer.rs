@@ -9,6 +9,7 @@ use super::{audience::Audience, connections::Connections, starved, subscription:
 pub fn begin_tick(audiences: &mut Slab<Box<Audience>>) {
     for (_, audience) in audiences {
         audience.tick.feed_is_up = audience.feed.is_up();
+        audience.tick.feed_is_in_doubt = audience.feed.is_in_doubt();
         (audience.tick.feed_is_starved, audience.tick.lagging) = (audience.feed.starvation().is_some(), 0);
     }
 }

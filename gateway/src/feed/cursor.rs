@@ -222,7 +222,7 @@ impl Cursor {
         } else if self.has_lost_in(&page) {
             return self.start_afresh(feed, request, Gap::Expired).await;
         } else if let Some(missing) = page.missing.as_ref().filter(|_| self.is_floating()) {
-            Box::pin(self.float(feed, request, missing)).await?;
+            Box::pin(self.float(feed, request, missing, page.end)).await?;
             if !page.covers(self.position.sequence) {
                 return Ok(Step::Events(Vec::new()));
             }
@@ -260,9 +260,17 @@ impl Cursor {
         self.replay.as_ref().is_some_and(|replay| replay.floating)
     }
 
-    /// Moves the start to the stream's. A page that retention overtook has its first events, and lacks the next.
-    async fn float(&mut self, feed: &Feed, request: &ReadRequest, missing: &Missing) -> Result<(), Error> {
-        let start = Position::bare(missing.last.min(missing.stream.first_sequence.saturating_sub(1)));
+    /// Moves the start to the stream's, or to the page's `end`. A page that retention overtook while it was read has its
+    /// first events, and lacks the next.
+    async fn float(
+        &mut self,
+        feed: &Feed,
+        request: &ReadRequest,
+        missing: &Missing,
+        end: Position,
+    ) -> Result<(), Error> {
+        let start = missing.last.min(missing.stream.first_sequence.saturating_sub(1));
+        let start = if start < end.sequence { Position::bare(start) } else { end };
         if start.sequence > self.position.sequence {
             if let Some(selector) = &self.selector {
                 let view = View { epoch: self.epoch, stream: missing.stream.clone(), asked: Instant::now() };

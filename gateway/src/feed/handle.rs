@@ -47,7 +47,12 @@ impl Feed {
     }
 
     pub fn is_up(&self) -> bool {
-        self.live.session.get().is_ok() && !self.live.health.is_in_doubt.load(Ordering::Relaxed)
+        self.live.session.get().is_ok() && !self.is_in_doubt()
+    }
+
+    /// Whether it hasn't shown for [`DOUBT`](super::DOUBT) that it is current.
+    pub fn is_in_doubt(&self) -> bool {
+        self.live.health.is_in_doubt.load(Ordering::Relaxed)
     }
 
     /// Set while the feed has been unable, for too long, to show that it is current.

@@ -145,13 +145,16 @@ impl Pump<'_> {
     async fn judge(&self) -> Result<(StreamState, Result<(), Gap>), Error> {
         let (head, furthest) = (self.head(), self.live.ring.read().furthest());
         let stream = self.live.log.raw.state().await?;
-        let verdict = async |position: Position| {
-            Ok::<_, Error>(position.judge(&stream, self.live.log.stored_time(position, &stream).await?))
-        };
-        let verdict = match furthest != head && verdict(furthest).await? == Err(Gap::Reset) {
-            true => Err(Gap::Reset),
-            false => verdict(head).await?,
-        };
+        let log = &self.live.log;
+        if furthest != head && furthest.judge(&stream, log.stored_time(furthest, &stream).await?) == Err(Gap::Reset) {
+            return Ok((stream, Err(Gap::Reset)));
+        }
+        let stored_time = log.stored_time(head, &stream).await?;
+        if stored_time.is_none() {
+            // Nothing proves that the ring's events are of this stream, so they must vouch for no reader's id.
+            self.live.ring.write().skip_to(head);
+        }
+        let verdict = head.judge(&stream, stored_time);
         Ok((stream, verdict))
     }
 

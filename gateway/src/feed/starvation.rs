@@ -6,6 +6,8 @@ use crate::{log::Error, metrics::STARVATION_CAUSES};
 
 /// Longer than a restart or a failover of NATS takes.
 pub const STARVATION: Duration = Duration::from_secs(14);
+/// A sound feed shows that it is current sooner than this.
+pub const DOUBT: Duration = Duration::from_secs(5);
 const JETSTREAM_UNAVAILABLE: u32 = 10008;
 const STREAM_OFFLINE: u32 = 10118;
 

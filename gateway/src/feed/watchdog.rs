@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{
     live::LiveEnd,
-    starvation::{STARVATION, Starvation},
+    starvation::{DOUBT, STARVATION, Starvation},
 };
 use crate::{log::Error, process::clock, protocol::position::Position};
 
@@ -17,8 +17,6 @@ const REPLICATED: Duration = Duration::from_millis(1900);
 const SINGLE: Duration = Duration::from_secs(6);
 /// How long a question waits for its turn. A look must end before it passes for a pause of the process.
 const QUEUEING: Duration = Duration::from_millis(1500);
-/// A sound feed shows that it is current sooner than this.
-const DOUBT: Duration = Duration::from_secs(5);
 
 struct Watchdog<'a> {
     live: &'a LiveEnd,
@@ -27,7 +25,7 @@ struct Watchdog<'a> {
     current: Instant,
     looked: Instant,
     asked: Instant,
-    /// The leader has an event past the head.
+    /// The leader has, or has lost, an event past the head.
     is_owed: bool,
 }
 
@@ -82,12 +80,14 @@ impl Watchdog<'_> {
     }
 
     async fn ask(&mut self) -> Result<(), Error> {
-        let (live, head) = (self.live, self.head.1.sequence);
+        let (live, head) = (self.live, self.head.1);
         let _turn = timeout(QUEUEING, live.log.raw.reserve_upkeep()).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
         let stream = live.checked_state(live.log.raw.state()).await?;
-        let is_owed = stream.last_sequence > head
-            && live.log.match_after(&stream, (head, stream.last_sequence), ">").await?.is_some();
+        // Retention may have taken all that a silent consumer held back. A gap is owed then.
+        let has_lost = stream.last_sequence > live.ring.read().complete().sequence && head.is_overtaken(&stream);
+        let rest = (head.sequence, stream.last_sequence);
+        let is_owed = has_lost || rest.1 > rest.0 && live.log.match_after(&stream, rest, ">").await?.is_some();
         let was_owed = std::mem::replace(&mut self.is_owed, is_owed);
         if !is_owed {
             self.current = self.current.max(self.asked - Duration::from_micros(stream.majority_age));

@@ -82,7 +82,9 @@ impl Position {
     /// How many messages the stream holds now doesn't tell, since some may have been deleted since. But to push out an
     /// event past this position, more than the limit must have come after it.
     fn may_lose_by_size(self, stream: &StreamState) -> bool {
-        stream.evicts_from.is_some_and(|most| stream.last_sequence.saturating_sub(self.sequence) > most)
+        // The holes of a mirror that supersedes nothing never held a message.
+        let never_stored = if stream.compacted { 0 } else { stream.holes() };
+        stream.evicts_from.is_some_and(|most| stream.last_sequence.saturating_sub(self.sequence + never_stored) > most)
     }
 }
 

@@ -14,6 +14,9 @@ use crate::log::simulated::{Conditions, Removal, Store};
 /// No fault lasts longer. It is enough for a feed to starve, and for a run's lease to run out.
 pub const LONGEST: u64 = 25;
 
+/// A read that spans both a reset and a restore that undoes it can't be told from one that met neither.
+const BETWEEN_RESETS: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     Disconnect,
@@ -68,6 +71,7 @@ pub struct Nemesis {
     /// An episode has only some kinds of fault, so that each mix of them is met often in some.
     kinds: Vec<(Fault, &'static str)>,
     backups: Vec<Store>,
+    next_reset: Instant,
 }
 
 impl Nemesis {
@@ -81,11 +85,18 @@ impl Nemesis {
         Self {
             kinds: chosen.flat_map(|(fault, name, weight)| std::iter::repeat_n((fault, name), weight)).collect(),
             backups: Vec::new(),
+            next_reset: Instant::now(),
         }
     }
 
     pub fn strike(&mut self, world: &World, client: &Client, may_forget: bool) {
-        let ((fault, name), (number, gateway), lasting) = (pick(&self.kinds), world.any_gateway(), period(LONGEST));
+        let (fault, name) = loop {
+            let kind = pick(&self.kinds);
+            if !matches!(kind.0, Recreate | Restore | Wipe) || self.next_reset <= Instant::now() {
+                break kind;
+            }
+        };
+        let ((number, gateway), lasting) = (world.any_gateway(), period(LONGEST));
         world.count(name, 1);
         match fault {
             CutClient | StallClient => world.note(&client.name, || format!("{fault:?} for {lasting:?}")),
@@ -157,6 +168,7 @@ impl Nemesis {
 
     fn reset(&mut self, fault: Fault, world: &World, server: &mut Conditions) {
         let before = server.store.last_sequence();
+        self.next_reset = Instant::now() + BETWEEN_RESETS;
         match (fault, fastrand::choice(&self.backups)) {
             (Recreate, _) => server.recreate(),
             (Restore, Some(backup)) => server.restore(backup.clone()),

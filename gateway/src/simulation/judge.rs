@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A gateway may notice a reset this late, in microseconds, and tell those too who have come since.
-const LATE_NOTICE: u64 = 30_000_000;
+const LATE_NOTICE: u64 = 90_000_000;
 
 /// Gateways allow for servers whose clocks are this far apart.
 const SKEW: u64 = 1_000_000;
@@ -104,7 +104,15 @@ fn has_no_trace(id: Position, store: &Store) -> bool {
         && !store.matching(0, ">").any(is_trace)
 }
 
+fn has_deletion(store: &Store) -> bool {
+    store.records_after(0).iter().any(|record| record.removed == Some(Removal::ByHand))
+}
+
 impl Judge {
+    pub fn awaits_snapshot(&self) -> bool {
+        self.place.is_replaying && self.interest.start == Start::Snapshot
+    }
+
     pub fn new(interest: Interest, now: u64) -> Self {
         Self {
             interest,
@@ -155,6 +163,12 @@ impl Judge {
         }
         if !place.leads_into(server, server.era()) && !has_no_trace(place.id, &server.store) {
             return Some("a gap".to_owned());
+        }
+        let (store, is_live) = (&server.store, !place.is_replaying && place.eras.contains(&server.era()));
+        let gone = store.records_after(place.id.sequence).iter().map_while(|record| Some((record, record.removed?)));
+        let mut evicted = gone.filter(|(record, why)| *why == Removal::Evicted && self.interest.wants(record));
+        if is_live && evicted.any(|(record, _)| !self.is_excused(record, place.id, store)) {
+            return Some("a gap for what retention has taken".to_owned());
         }
         let mut later = server.store.records_after(place.id.sequence.max(server.store.first_sequence() - 1)).iter();
         later
@@ -238,7 +252,12 @@ impl Judge {
         }
     }
 
-    fn is_excused(&self, Record { message, removed, .. }: &Record, from: Position, store: &Store) -> bool {
+    fn is_excused(
+        &self,
+        Record { message, removed, has_returned, .. }: &Record,
+        from: Position,
+        store: &Store,
+    ) -> bool {
         let (place, is_first) = (&self.place, self.place.eras.is_empty());
         match (removed, self.interest.start) {
             (Some(Removal::Superseded), _) => true,
@@ -249,9 +268,11 @@ impl Judge {
             {
                 true
             }
+            (Some(_), _) if store.limits.is_partial_mirror && !store.has_superseded && has_deletion(store) => true,
             // Only a reset that left no trace puts an older message past the subscriber.
             (Some(_), _) if message.time < from.time && store.first_sequence() > message.sequence => true,
             _ if !place.is_replaying => false,
+            _ if is_first && *has_returned => true,
             (_, Start::Latest) => is_first,
             (Some(_), Start::Snapshot) => true,
             (None, Start::Snapshot) => {
@@ -271,6 +292,7 @@ impl Judge {
         let could_be_lost = server.store.edited > 0
             || limits.messages.is_some()
             || limits.has_ttls
+            || limits.is_partial_mirror && server.store.first_sequence() > place.id.sequence
             || limits.age.is_some_and(|age| place.id.time + age < now);
         let mut gone = server.store.records_after(place.id.sequence).iter().filter_map(|record| record.removed);
         let has_loss = gone.any(|why| could_be_lost || !matches!(why, Removal::Superseded | Removal::LeftOut));

@@ -99,6 +99,17 @@ fn a_consumer_that_only_sends_heartbeats_is_replaced() {
 }
 
 #[test]
+fn an_event_that_ages_out_behind_a_silent_consumer_is_a_gap_with_no_further_event() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits { age: Some(1_000_000), ..Limits::default() });
+        let pipe = open(&gateway, "", None).await;
+        server.change(|server| server.silent_before = Instant::now());
+        publish(&server, ["a"]);
+        assert_eq!(listen(&pipe, 9 * SECOND).await.0, "ready ping gap:expired ready");
+    });
+}
+
+#[test]
 fn a_feed_that_cannot_show_that_it_is_current_sends_its_subscribers_away_after_fourteen_seconds() {
     simulate(1, async {
         let (server, gateway) = start(Limits { is_replicated: true, ..Limits::default() });
@@ -137,7 +148,8 @@ fn an_eviction_is_a_gap_although_a_deletion_has_since_left_the_stream_below_its_
 fn a_gateway_that_saw_a_reset_tells_it_after_the_stream_has_lost_every_trace() {
     simulate(1, async {
         let (server, gateway) = start(Limits { per_subject: Some(1), ..Limits::default() });
-        let (backup, staying) = (server.look().store.clone(), open(&gateway, "", None).await);
+        let backup = server.look().store.clone();
+        let staying = open(&gateway, "", None).await;
         publish(&server, ["lost"]);
         let (_, id) = listen(&staying, SECOND).await;
         server.change(|server| server.restore(backup));

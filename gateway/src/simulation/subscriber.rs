@@ -49,8 +49,9 @@ impl Subscriber {
                 Told::Listening => judge.owed(server).map(|owed| {
                     let since = starving.unwrap_or_else(Instant::now);
                     // With a single copy, only the leader's answer shows that a consumer's heartbeats are empty.
+                    // And a snapshot's list is waited for as long as it gets somewhere.
                     let is_deceived = !world.setup.limits.is_replicated && server.silent_before > began;
-                    let unanswered = world.unanswered_until.get().filter(|_| is_deceived);
+                    let unanswered = world.unanswered_until.get().filter(|_| is_deceived || judge.awaits_snapshot());
                     if since.max(unanswered.unwrap_or(since)).elapsed() > SILENCE {
                         world.fail(
                             &self.client.name,

@@ -86,6 +86,6 @@ async fn what_retention_took_before_the_channel_kept_each_topics_last_events_sta
     site.fill("a", [1]).await;
     let id = site.dev.live(PATH).await.last_id;
     site.fill_topics(2..=6, |number| number.to_string()).await;
-    site.edit(&format!("{ANONYMOUS}\nretention: {{maxEventsPerTopic: 1}}")).await;
+    site.edit(&format!("{ANONYMOUS}\nretention: {{maxEventsPerTopic: 1}}\nheartbeat: {{interval: 9s}}")).await;
     site.gateway(&[]).await.resume(PATH, &id).await.expect_reason("gap", "expired").await;
 }

@@ -18,6 +18,7 @@ use crate::log::{
     Error, EventLog, JetStream,
     simulated::{Limits, Removal, Server, SimulatedLog, Store, Wire},
 };
+use crate::process::clock;
 
 pub enum Kind {
     Simulated,
@@ -103,6 +104,7 @@ async fn call(nats: &Nats, call: &str, body: Value) -> Value {
 impl Stream {
     pub async fn create(kind: Kind, limits: Limits) -> Self {
         if let Kind::Simulated = kind {
+            clock::start_at(clock::unix());
             let server = Server::new(limits);
             let log = Arc::new(SimulatedLog { wire: Wire::new(&server), is_behind_leaf: false });
             return Self { log, limits, home: Home::Simulated(server) };

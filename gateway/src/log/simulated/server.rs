@@ -106,8 +106,9 @@ impl Conditions {
     }
 
     /// Puts a copy in the stream's place, with the copy's date. An empty one is a memory stream after a restart.
-    pub fn restore(&mut self, copy: Store) {
+    pub fn restore(&mut self, mut copy: Store) {
         let now = self.now();
+        copy.note_what_returns(&self.store);
         self.earlier.push((std::mem::replace(&mut self.store, copy), now));
         self.store.expire(now);
         self.lagging = None;

@@ -40,6 +40,8 @@ pub enum Removal {
 pub struct Record {
     pub message: Arc<Stored>,
     pub removed: Option<Removal>,
+    /// It had been removed, and a restore brought it back.
+    pub has_returned: bool,
     expires: Option<u64>,
 }
 
@@ -166,6 +168,7 @@ impl Store {
         self.records.push(Record {
             message: message.clone(),
             removed: None,
+            has_returned: false,
             expires: ttl.map(|ttl| now + ttl * 1_000_000),
         });
         self.supersede(&message.subject);
@@ -179,7 +182,7 @@ impl Store {
             (self.last_sequence() + 1, Subject::from_static("left.out"), Default::default());
         let message =
             Arc::new(Stored { sequence, time: now, subject, headers: None, payload, breaks_consumers: false });
-        self.records.push(Record { message, removed: Some(Removal::LeftOut), expires: None });
+        self.records.push(Record { has_returned: false, message, removed: Some(Removal::LeftOut), expires: None });
         self.pass_the_gone();
     }
 
@@ -209,6 +212,13 @@ impl Store {
     }
 
     /// Removes every message below this sequence.
+    /// Call on a backup that is about to take the place of `present`.
+    pub fn note_what_returns(&mut self, present: &Self) {
+        for (own, other) in self.records.iter_mut().zip(&present.records) {
+            own.has_returned |= other.removed.is_some() && own.message.time == other.message.time;
+        }
+    }
+
     pub fn purge(&mut self, below: u64) {
         self.purged_below = self.purged_below.max(below.min(self.last_sequence() + 1));
         (self.first_sequence()..below.min(self.last_sequence() + 1))
