@@ -76,7 +76,7 @@ def add_switches(source: Path) -> None:
         text = (source / guard.file).read_text()
         if text.count(guard.code) != 1:
             sys.exit(f"{guard.name}: `{guard.code}` stands {text.count(guard.code)} times in {guard.file}, not once")
-        switched = guard.switched.replace("OFF", f'(*crate::REMOVED_GUARD == "{guard.name}")')
+        switched = guard.switched.replace("OFF", f'crate::REMOVED_GUARD.eq("{guard.name}")')
         (source / guard.file).write_text(text.replace(guard.code, switched.replace("{}", guard.code)))
     with (source / "lib.rs").open("a") as library:
         library.write(SWITCH)

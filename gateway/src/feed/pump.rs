@@ -231,7 +231,8 @@ impl Pump<'_> {
             return Err(Error::Interrupted("the stream has changed".to_owned()));
         }
         // A stream's only copy sends to a waiting consumer at once. A replica that lags may send heartbeats all along.
-        let time = if was_idle && !stream.replicated { stream.now } else { complete.time };
+        let is_prompt = was_idle && !stream.replicated && stream.retention_edited <= complete.time;
+        let time = if is_prompt { stream.now } else { complete.time };
         Ok(Position { time, ..complete }.loses_by_skip(stream))
     }
 

@@ -20,6 +20,7 @@ use crate::{
     reading::{self, Place},
 };
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one, and a box would cost each an allocation")]
 enum Decision<'a> {
     Stream(Opened, Seat, NewSubscription<'a>),
     /// The request is a HEAD, and would get a stream.

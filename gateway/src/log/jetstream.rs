@@ -25,6 +25,7 @@ impl EventLog for JetStream {
         self.nats.is_connected().then(|| self.nats.connects())
     }
 
+    #[expect(clippy::async_yields_async, reason = "the caller awaits the second future while it reads")]
     fn settle(&self) -> BoxFuture<'_, BoxFuture<'static, ()>> {
         Box::pin(async {
             let mut moves = self.nats.settle().await;

@@ -20,7 +20,7 @@ use crate::{
     process::{in_use::InUse, panic::abort_on_panic},
     protocol::{
         event::Event,
-        run::{Outcome, Part},
+        run::{Marker, Outcome, Part},
     },
     shares::Standing,
 };
@@ -63,6 +63,12 @@ impl Leases {
         let last = markers.last_sign().await?;
         last.inspect(|last| self.watch(markers.topic, *last, last.left(now).max(LAST_CHANCE)));
         Ok(last)
+    }
+
+    /// For a run that a reader has joined at this event, without having met any marker of it.
+    pub fn watch_unmarked(&self, run: u64, event: &Event) {
+        let marker = Marker { run, end: None };
+        self.watch(&event.topic, StoredMarker { marker, sequence: 0, time: event.position.time }, LEASE);
     }
 
     fn watch(&self, topic: &str, marker: StoredMarker, lease: Duration) {

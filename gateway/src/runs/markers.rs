@@ -146,9 +146,13 @@ impl Markers<'_> {
         Ok(last.map_or(Some(0), |last| (!last.is_open()).then_some(last.sequence)))
     }
 
-    /// Ends a run whose lease has run out. If the topic's last marker is another, it gives that and does nothing.
+    /// Ends a run whose lease has run out. If the topic has a marker that the caller doesn't know, it gives that instead.
     pub async fn abort(&self, lapsed: StoredMarker) -> Result<Option<StoredMarker>, Error> {
         let after = match self.last().await? {
+            // The run's own markers have been deleted, and an earlier run's end is left.
+            Some(last) if !last.is_open() && last.sequence < lapsed.marker.run && !last.is_from_before_a_reset() => {
+                last.sequence
+            }
             Some(last) if (last.sequence, last.time) != (lapsed.sequence, lapsed.time) => return Ok(Some(last)),
             Some(last) => last.sequence,
             // Retention has taken the marker, and its readers still wait.

@@ -127,6 +127,9 @@ impl Selector for RunReader {
         }
         let before = self.following;
         let is_own = self.following.admits(part);
+        if let (Following::Waiting(_), Following::Run(run), true) = (before, self.following, is_own) {
+            self.leases.watch_unmarked(run, event);
+        }
         let is_complete = self.following.outcome() == Some(Outcome::Complete);
         match (is_own || is_complete).then(|| self.tally.count(event.serial)) {
             Some(Count::Next) if is_own => Choice::Take,

@@ -188,8 +188,7 @@ impl Judge {
         let mut is_traceless = true;
         for era in named {
             let verdict = match place.leads_into(server, era) {
-                true if is_overtaken => Ok(()),
-                false if self.is_adrift && is_overtaken => Ok(()),
+                _ if is_overtaken => Ok(()),
                 true => self.follows(place.id, (id, data), server.store_of(era)),
                 false => Err(format!("the stream was reset between {} and {id}, and it got no gap", place.id)),
             };

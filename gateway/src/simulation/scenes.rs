@@ -205,6 +205,23 @@ fn an_open_run_that_a_restore_brings_back_with_an_older_lease_still_ends() {
 }
 
 #[test]
+fn a_run_whose_only_marker_is_deleted_still_ends() {
+    simulate(1, async {
+        let (server, uploader) = start(Limits::default());
+        let begin = async || Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
+        begin().await.end(Outcome::Complete).await.unwrap();
+        let (_, id) = listen(&open(&uploader, "topic=job&run=next", None).await, SECOND).await;
+        let upload = begin().await;
+        server.change(|server| server.store.remove(3, Removal::ByHand));
+        upload.store(None, "token".into()).await.unwrap();
+        uploader.wire.disconnect(3600 * SECOND);
+        let gateway = gateway_of(&server);
+        let (words, _) = listen(&open(&gateway, "topic=job&run=next", Some(&id)).await, 30 * SECOND).await;
+        assert_eq!(words.replace("ping ", "").replace("ready ", ""), "gap:expired token close:aborted");
+    });
+}
+
+#[test]
 fn a_replay_from_the_earliest_that_retention_overtakes_skips_nothing_after_its_first_event() {
     for requests in 1..12 {
         simulate(1, async {

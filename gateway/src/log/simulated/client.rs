@@ -1,6 +1,10 @@
 //! The [`EventLog`] that a gateway has in the simulation.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{
+    future::{pending, ready},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use tidegate_core::nats::{Ack, Consumer, DeliverPolicy, DirectRead, Error, Outgoing, Permit, Stored, StreamState};
@@ -49,7 +53,7 @@ impl EventLog for SimulatedLog {
     }
 
     fn settle(&self) -> BoxFuture<'_, BoxFuture<'static, ()>> {
-        Box::pin(async { pending().boxed() })
+        ready(pending().boxed()).boxed()
     }
 
     fn reserve_upkeep(&self) -> BoxFuture<'_, Permit> {
