@@ -1,4 +1,5 @@
-//! What must hold for any input to the gateway's parsers. libFuzzer calls these through `fuzz/`, and no release has them.
+//! What must hold for any input to the gateway's parsers. libFuzzer calls these through `fuzz/`, and no release has
+//! them.
 //!
 //! An input's first byte picks a parser. Each check tells whether the input was accepted.
 

@@ -120,7 +120,8 @@ impl Gateway {
         Handle(self.catalog.clone())
     }
 
-    /// Serves until `stop`, and then drains. It must run in a `LocalSet`, whose thread accepts connections and answers probes.
+    /// Serves until `stop`, and then drains. It must run in a `LocalSet`, whose thread accepts connections and answers
+    /// probes.
     pub async fn run(self, nats: Nats, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let (file_limit, max_connections) = (self.descriptors.limit, self.capacity.limit);
         let meter = Meter::find(self.options.memory_limit);

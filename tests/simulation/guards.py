@@ -40,8 +40,18 @@ GUARDS = [
     ),
     Guard("is_loss", "feed/pump.rs", "let (complete, was_idle) =", "if OFF { return Ok(false) } {}"),
     Guard("epoch-of-read", "history/timeline.rs", "view.epoch == epoch", "OFF || {}"),
-    Guard("confirm", "history/pages.rs", "self.timeline.confirm(epoch).await?", "if OFF { self.log.last_state() } else { {} }"),
-    Guard("epoch-in-advance", "feed/cursor.rs", "if self.epoch != feed.head().0 {", "if OFF { self.epoch = feed.head().0 } {}"),
+    Guard(
+        "confirm",
+        "history/pages.rs",
+        "self.timeline.confirm(epoch).await?",
+        "if OFF { self.log.last_state() } else { {} }",
+    ),
+    Guard(
+        "epoch-in-advance",
+        "feed/cursor.rs",
+        "if self.epoch != feed.head().0 {",
+        "if OFF { self.epoch = feed.head().0 } {}",
+    ),
     Guard(
         "leader-in-scan",
         "history/scan.rs",

@@ -124,7 +124,7 @@ impl Present<'_> {
 }
 
 impl Lapse {
-    /// As a stream is told.
+    /// The ending that tells this to an open stream.
     pub fn ending(self) -> Ending {
         match self {
             Self::Retired(ending) => ending,

@@ -48,7 +48,7 @@ pub struct Footprint {
 /// Which streams are looked at although this gateway hasn't written to them.
 #[derive(Clone, Copy)]
 pub struct Thoroughness {
-    /// All, once a minute.
+    /// Whether all streams are looked at, which happens once a minute.
     pub all: bool,
     /// Those that have a block to load or are kept in memory, each second.
     pub large: bool,

@@ -110,8 +110,8 @@ impl Outlet {
         })
     }
 
-    /// For the first write after a rest, at which NATS loads the stream's last block. Blocks are loaded at a bounded pace,
-    /// so that gateways see each other's before they have together passed the limit.
+    /// For the first write after a rest, at which NATS loads the stream's last block. Blocks are loaded at a bounded
+    /// pace, so that gateways see each other's before they have together passed the limit.
     async fn warm(&self, add: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
         let Footprint { account, total, warming, .. } = &*self.footprint;
         let _turn = warming.lock().await;

@@ -12,7 +12,8 @@ use crate::{
     shares::{Account, Held, Resource},
 };
 
-/// Memory is counted in whole steps of this, so a small channel counts for nothing, and most publishes leave the pool alone.
+/// Memory is counted in whole steps of this, so a small channel counts for nothing, and most publishes leave the pool
+/// alone.
 const STEP: usize = 256 << 10;
 /// Within this time, a gateway sees that another has begun to write to a stream.
 pub const NOTICE: Duration = Duration::from_secs(2);

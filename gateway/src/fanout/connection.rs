@@ -31,7 +31,7 @@ pub struct NewConnection<'a> {
 /// Times are on the steady clock.
 pub struct Connection {
     pub link: Link,
-    /// Of its control events.
+    /// How its control events are written.
     pub encoding: Encoding,
     /// It is in a queue of those that need attention.
     pub listed: bool,

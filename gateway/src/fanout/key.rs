@@ -1,7 +1,7 @@
 //! Names a subscription among all of a worker's, in four bytes.
 
 const PLACE_BITS: u32 = 5;
-/// On one connection.
+/// How many subscriptions one connection can carry.
 pub const MOST_SUBSCRIPTIONS: usize = 1 << PLACE_BITS;
 
 /// A connection's key, and a place among its subscriptions. After they have gone, it may name another's.

@@ -260,8 +260,8 @@ impl Cursor {
         self.replay.as_ref().is_some_and(|replay| replay.floating)
     }
 
-    /// Moves the start to the stream's, or to the page's `end`. A page that retention overtook while it was read has its
-    /// first events, and lacks the next.
+    /// Moves the start to the stream's, or to the page's `end`. A page that retention overtook while it was read has
+    /// its first events, and lacks the next.
     async fn float(
         &mut self,
         feed: &Feed,

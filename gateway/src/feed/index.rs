@@ -1,4 +1,5 @@
-//! Finds the groups of subscribers, or the waiting polls, whose patterns may match a topic, without looking at the others.
+//! Finds the groups of subscribers, or the waiting polls, whose patterns may match a topic, without looking at the
+//! others.
 //!
 //! A pattern's shape says which of its tokens are literal. The pattern is filed under the hash of
 //! those tokens, and a topic is looked up once for each shape in use. Few are: ten thousand

@@ -124,7 +124,8 @@ impl LiveEnd {
         }
     }
 
-    /// Asks the leader with `request`, and has the pump start again if the stream may no longer be the one that it is reading.
+    /// Asks the leader with `request`, and has the pump start again if the stream may no longer be the one that it is
+    /// reading.
     pub async fn checked_state(
         &self,
         request: impl Future<Output = Result<StreamState, Error>>,

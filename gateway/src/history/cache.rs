@@ -44,7 +44,7 @@ struct Cached {
 }
 
 impl Cache {
-    /// Tells whether it did.
+    /// Tells whether a page was dropped.
     fn drop_oldest_if(&mut self, channel: usize, must_go: impl Fn(&Cached) -> bool) -> bool {
         let Some(Pages { order, held }) = self.channels.get_mut(&channel) else { return false };
         let Some(Entry::Occupied(mut pages)) = order.front().map(|owner| self.by_owner.entry(*owner)) else {

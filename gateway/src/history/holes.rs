@@ -12,7 +12,7 @@ const MOST_HOLES: u64 = 100_000;
 /// What one takes in that answer at most.
 const WRITTEN: u64 = 21;
 
-/// The last list.
+/// The list of the stream's holes that was fetched last.
 #[derive(Default)]
 pub struct Holes(Mutex<Option<Known>>);
 

@@ -82,7 +82,8 @@ impl Call<'_> {
 
     async fn admit_stream(&self, request: &ReadRequest, span: &Span) -> Result<Admitted, Refusal> {
         self.state.admission.drain.refuse_once_begun()?;
-        // Before the token, whose signature is what a storm would spend the CPU on. Only those who get in spend the rate.
+        // Before the token, whose signature is what a storm would spend the CPU on. Only those who get in spend the
+        // rate.
         if self.state.has_connect_rate {
             self.channel.tenant.connect_rate.check(&self.channel.account)?;
         }

@@ -1,5 +1,5 @@
-//! One channel's log, as its readers use it. Each request waits for its channel's share of NATS's one API queue, and of the bytes
-//! that may be on their way to us. None has an answer that is too long for a leaf node.
+//! One channel's log, as its readers use it. Each request waits for its channel's share of NATS's one API queue, and of
+//! the bytes that may be on their way to us. None has an answer that is too long for a leaf node.
 //!
 //! A read takes what it needs in this order, so that none waits for one that waits for it: a turn in a lane, the right
 //! to [count](ChannelLog::counting), bytes, a place in the API queue.

@@ -46,7 +46,7 @@ pub trait EventLog: Send + Sync {
     /// The subjects that hold a message and match the filter.
     fn subjects<'a>(&'a self, filter: &'a str) -> Answer<'a, Vec<String>>;
 
-    /// By the leader's word.
+    /// Asks the leader for one message, so `None` means that the stream has no such message.
     fn message<'a>(&'a self, lookup: Lookup<'a>) -> Answer<'a, Option<Stored>>;
 
     /// The messages past `after` that match, up to `most` messages or bytes. Any replica may answer.

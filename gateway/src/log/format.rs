@@ -104,7 +104,8 @@ pub fn run_event(subject: String, run: u64, key: &str, name: Option<&str>, data:
     Outgoing { subject, headers: Some(headers), payload: data }
 }
 
-/// `events` is the count of a complete run. The stream takes the marker only if the subject's last message has the sequence `after`, which is zero for none.
+/// `events` is the count of a complete run. The stream takes the marker only if the subject's last message has the
+/// sequence `after`, which is zero for none.
 pub fn marker(subject: String, (marker, events): (Marker, Option<u64>), after: u64, key: Option<&str>) -> Outgoing {
     let mut headers = HeaderMap::new();
     headers.insert(EXPECTED_HEADER, after.to_string());

@@ -1,7 +1,8 @@
 //! What each Prometheus has been shown, so that it misses neither a gateway's first counts nor its last.
 //!
 //! `rate()` takes a series' first sample for its starting point, and a new gateway gets its burst of subscribers before
-//! it is first scraped. So a scraper is first shown counts as they began, at zero, and from its next scrape as they are.
+//! it is first scraped. So a scraper is first shown counts as they began, at zero, and from its next scrape as they
+//! are.
 
 use std::{
     collections::{HashMap, HashSet},

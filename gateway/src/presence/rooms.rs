@@ -1,8 +1,8 @@
 //! Each room's members from all gateways, and the news that its watchers are given. Times are on the steady clock.
 //!
-//! A watcher has no queue. It holds the version of the room that it was last told, and gets one change or else the whole
-//! list. A room makes a version at most once a rest, which is longer for a larger room. So a crowd's arrival costs
-//! writes in proportion to the time it takes, and not to the square of its size.
+//! A watcher has no queue. It holds the version of the room that it was last told, and gets one change or else the
+//! whole list. A room makes a version at most once a rest, which is longer for a larger room. So a crowd's arrival
+//! costs writes in proportion to the time it takes, and not to the square of its size.
 
 use std::{
     cmp::Reverse,
@@ -38,7 +38,7 @@ pub struct Rooms {
     pools: Arc<Shares>,
 }
 
-/// What one channel has.
+/// What one channel's members take of its share.
 struct ChannelUsage {
     account: Arc<Account>,
     memory: Held,

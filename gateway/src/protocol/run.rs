@@ -43,7 +43,7 @@ pub enum Part {
 pub struct Serial {
     /// Tells one upload from another that has had the same run's number, before a reset. Zero if it isn't known.
     pub upload: u32,
-    /// From zero.
+    /// The event's place in its run, counted from zero.
     pub number: u32,
 }
 

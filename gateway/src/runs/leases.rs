@@ -58,7 +58,8 @@ impl Leases {
         self.ends.get(topic.into())
     }
 
-    /// The topic's [last sign](Markers::last_sign) of a run, which is then sure to get an end. `now` is the server's time.
+    /// The topic's [last sign](Markers::last_sign) of a run, which is then sure to get an end. `now` is the server's
+    /// time.
     pub async fn watch_last(&self, markers: Markers<'_>, now: u64) -> Result<Option<StoredMarker>, Error> {
         let last = markers.last_sign().await?;
         last.inspect(|last| self.watch(markers.topic, *last, last.left(now).max(LAST_CHANCE)));

@@ -146,7 +146,8 @@ impl Markers<'_> {
         Ok(last.map_or(Some(0), |last| (!last.is_open()).then_some(last.sequence)))
     }
 
-    /// Ends a run whose lease has run out. If the topic has a marker that the caller doesn't know, it gives that instead.
+    /// Ends a run whose lease has run out. If the topic has a marker that the caller doesn't know, it gives that
+    /// instead.
     pub async fn abort(&self, lapsed: StoredMarker) -> Result<Option<StoredMarker>, Error> {
         let after = match self.last().await? {
             // The run's own markers have been deleted, and an earlier run's end is left.

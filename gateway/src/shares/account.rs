@@ -157,7 +157,8 @@ impl Shares {
 }
 
 impl Account {
-    /// The channel is no longer served. What it still holds counts until it is given back. Tells how many siblings are left.
+    /// The channel is no longer served. What it still holds counts until it is given back. Tells how many siblings are
+    /// left.
     pub fn close(&self) -> usize {
         let siblings = self.namespace.channels.fetch_sub(1, Relaxed) - 1;
         self.shares.served.fetch_sub(usize::from(siblings == 0), Relaxed);

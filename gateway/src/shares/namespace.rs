@@ -15,7 +15,7 @@ pub struct Namespace {
     pub(super) worker_nanos: AtomicU64,
 }
 
-/// Of one resource.
+/// A namespace's use of one resource.
 #[derive(Default)]
 pub struct Usage {
     /// Changed only under the pool's lock.

@@ -103,7 +103,7 @@ resources! {
     Renewals: "renewals", "calls to apps that renew a grant", Count, 4096, true;
     /// Apps' answers that equal requests share.
     Grants: "cached-grants", "cached grants", Bytes, 32 * MIB, false;
-    /// Room in their bucket.
+    /// Space in the bucket of revocations.
     Revocations: "revocations", "revocations", Bytes, usize::MAX, false;
     /// Apart from other bodies, so that no publish keeps a revocation out.
     RevocationBodies: "revocation-bodies", "bodies of revocations", Bytes, 8 * MIB, true;

@@ -35,7 +35,7 @@ struct Latest {
 }
 
 impl Latest {
-    /// Gives the one before.
+    /// Gives the namespace and time that were noted before.
     fn replace(&self, namespace: usize, now: u64) -> (usize, u64) {
         (self.namespace.swap(namespace, Relaxed), self.ms.swap(now, Relaxed))
     }

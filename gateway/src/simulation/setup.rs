@@ -16,7 +16,7 @@ pub struct Setup {
     pub topics: u32,
     /// Events that are stored before the start.
     pub backlog: u32,
-    /// Of every eighth event.
+    /// The size of every eighth event.
     pub event_bytes: usize,
     pub ring_bytes: usize,
 }

@@ -8,7 +8,7 @@ const MOST_DEPTH: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Info {
-    /// On one line.
+    /// The value, as one line of JSON.
     Json(Box<str>),
     TooLarge,
 }

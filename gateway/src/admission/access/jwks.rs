@@ -50,7 +50,7 @@ pub struct KeySet {
     on_demand: DefaultDirectRateLimiter,
 }
 
-/// The last good one.
+/// The last key set that could be read.
 struct Document {
     bytes: Box<[u8]>,
     /// For it and for its keys.

@@ -1,4 +1,5 @@
-//! What a reader keeps of a good token: enough to judge it again, with no signature to check, when keys or rules change.
+//! What a reader keeps of a good token: enough to judge it again, with no signature to check, when keys or rules
+//! change.
 
 use std::collections::BTreeSet;
 
@@ -21,7 +22,7 @@ const STANDARD: [&str; 6] = ["exp", "nbf", "iat", "iss", "aud", "sub"];
 pub struct Verified {
     pub signer: Signer,
     pub ambient: Option<Box<Ambient>>,
-    /// JSON.
+    /// The token's claims, as JSON.
     claims: Box<[u8]>,
     /// It has just the claims that the rules read, each under its whole name, and null for one that the token lacked.
     is_abridged: bool,

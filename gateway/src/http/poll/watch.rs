@@ -26,7 +26,8 @@ pub struct WatchedPermit {
 
 pub enum Review {
     Stands,
-    /// What it has gathered isn't its to get: it is let in to other topics or as somebody else, or the channel has gone.
+    /// What it has gathered isn't its to get: it is let in to other topics or as somebody else, or the channel has
+    /// gone.
     StartsOver,
 }
 

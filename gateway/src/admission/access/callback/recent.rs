@@ -10,7 +10,7 @@ use super::call::{Key, Verdict};
 use crate::shares::{Account, Held, Resource, Standing};
 
 const LONGEST_MS: u64 = 10_000;
-/// Of one channel.
+/// The memory that one channel's recent answers may take.
 const MOST_BYTES: usize = 4 << 20;
 const OVERHEAD: usize = 400;
 

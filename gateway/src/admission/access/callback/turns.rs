@@ -22,7 +22,7 @@ use crate::{
 
 /// For each call that may be under way, this many more may wait: strangers', and as many again of those who are in.
 const WAITING: usize = 2;
-/// Of all channels.
+/// How many places all channels have together.
 const MOST_PLACES: usize = 16_384;
 /// One part in this many, of a channel's turns and of the gateway's places, is kept for those who are in.
 const KEPT: usize = 5;

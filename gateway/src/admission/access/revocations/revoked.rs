@@ -20,7 +20,7 @@ use crate::{
     shares::{Account, Held, Resource},
 };
 
-/// In force at a time.
+/// How many subjects can be revoked at a time.
 const MOST_SUBJECTS: usize = 10_000;
 /// What the bucket needs for a record with all its fields, besides the install's prefix and the channel's name.
 const RECORD_BYTES: usize = 216;
