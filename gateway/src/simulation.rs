@@ -90,7 +90,7 @@ fn on_fresh_seeds() {
         eprintln!("seed {} fails: a task spins, and so time stands still", SEED.load(Relaxed));
         std::process::abort();
     });
-    let seeds = (first..).inspect(|seed| SEED.store(*seed, Relaxed));
+    let seeds = (first..=u64::MAX).inspect(|seed| SEED.store(*seed, Relaxed));
     let counts = run(seeds, |counts| counts.faults() < faults && began.elapsed().as_secs() < seconds);
     let seconds = began.elapsed().as_secs_f64();
     println!(

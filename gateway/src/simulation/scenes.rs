@@ -205,6 +205,21 @@ fn an_open_run_that_a_restore_brings_back_with_an_older_lease_still_ends() {
 }
 
 #[test]
+fn a_run_with_an_event_deleted_is_one_gap_and_what_is_left() {
+    simulate(1, async {
+        let (server, gateway) = start(Limits::default());
+        let upload = Upload::start(gateway.feed(), gateway.log.clone(), "job").await.unwrap().unwrap();
+        for token in ["a", "b", "c"] {
+            upload.store(None, token.into()).await.unwrap();
+        }
+        upload.end(Outcome::Complete).await.unwrap();
+        server.change(|server| server.store.remove(3, Removal::ByHand));
+        let (words, _) = listen(&open(&gateway, "topic=job&run=latest", None).await, SECOND).await;
+        assert_eq!(words, "gap:expired a c close:complete");
+    });
+}
+
+#[test]
 fn a_run_whose_only_marker_is_deleted_still_ends() {
     simulate(1, async {
         let (server, uploader) = start(Limits::default());
