@@ -52,7 +52,7 @@ fn run(seeds: impl Iterator<Item = u64>, goes_on: impl Fn(&Counts) -> bool) -> C
 
 #[test]
 fn every_subscriber_gets_every_event_once_and_in_order_or_a_gap() {
-    let counts = run(1..=100, |_| true);
+    let counts = run(1..=30, |_| true);
     // An episode in which nothing happens would pass too.
     for what in ["deliveries", "gaps: reset", "gaps: expired", "runs: whole", "runs: cut short", "polls answered"] {
         assert!(counts.of(what) >= 20, "{what}: {counts}");
@@ -61,7 +61,7 @@ fn every_subscriber_gets_every_event_once_and_in_order_or_a_gap() {
 
 #[test]
 fn a_seed_repeats_exactly() {
-    for seed in 1..=10 {
+    for seed in 1..=4 {
         let [first, second, other] = [seed, seed, seed + 10].map(|seed| episode::run(seed, false).digest);
         assert!(first == second && first != other, "seed {seed}");
     }

@@ -213,10 +213,12 @@ impl Cursor {
         if self.listing().is_some() {
             return Box::pin(self.take_list(feed, LOOK)).await.map(|()| Step::Events(Vec::new()));
         }
-        let Some(mut page) = self.next_page(feed, &request.filter).await? else { return Ok(Step::End) };
-        if page.epoch != self.epoch {
-            return Ok(Step::Events(Vec::new()));
-        }
+        let mut page = match self.next_page(feed, &request.filter).await? {
+            Some(page) if page.epoch == self.epoch => page,
+            None if feed.head().0 == self.epoch => return Ok(Step::End),
+            // The stream was reset during the read, which the next step tells.
+            _ => return Ok(Step::Events(Vec::new())),
+        };
         if self.is_in_snapshot() {
             self.await_changes(feed);
         } else if self.has_lost_in(&page) {

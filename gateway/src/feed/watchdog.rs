@@ -15,7 +15,9 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// How often the leader of a quiet stream is asked. With a single copy, heartbeats count in between.
 const REPLICATED: Duration = Duration::from_millis(1900);
 const SINGLE: Duration = Duration::from_secs(6);
-/// How long a question waits for its turn. A look must end before it passes for a pause of the process.
+/// A look must end before it passes for a pause of the process. One that probes with a silent consumer would not.
+const LONGEST_LOOK: Duration = Duration::from_millis(5500);
+/// How long a question waits for its turn.
 const QUEUEING: Duration = Duration::from_millis(1500);
 
 struct Watchdog<'a> {
@@ -39,7 +41,7 @@ pub async fn run(live: &LiveEnd) {
             if timeout(PAUSE, &mut new_session).await.is_ok() {
                 new_session.set(live.session.changed());
             }
-            watchdog.look().await
+            timeout(LONGEST_LOOK, watchdog.look()).await.unwrap_or(Err(Error::TimedOut))
         };
         tokio::select! {
             biased;

@@ -98,10 +98,11 @@ fn has_no_trace(id: Position, store: &Store) -> bool {
         Ordering::Equal => true,
         Ordering::Greater => message.time + SKEW < id.time,
     };
+    let mut held = store.records_after(0).iter().filter(|record| record.removed.is_none() && !record.has_returned);
     id.time != 0
         && store.created <= id.time
         && store.last_sequence() >= id.sequence
-        && !store.matching(0, ">").any(is_trace)
+        && !held.any(|record| is_trace(&record.message))
 }
 
 fn has_deletion(store: &Store) -> bool {
@@ -182,6 +183,8 @@ impl Judge {
             return Err(format!("{id} came after {}", place.id));
         }
         let first = place.eras.first().filter(|_| !self.is_adrift).copied().unwrap_or(0);
+        // Where its id is also one of the era before, a gateway may still be serving that.
+        let first = first - usize::from(first > 0 && is_id_of(place.id, server, first - 1));
         let named = Vec::from_iter((first..=server.era()).filter(|era| is_id_of(id, server, *era)));
         // The gateway was overtaken by a reset, and the id that it gave will get the subscriber a gap.
         let is_overtaken = named.last().is_some_and(|era| *era < server.era());
@@ -260,6 +263,7 @@ impl Judge {
         let (place, is_first) = (&self.place, self.place.eras.is_empty());
         match (removed, self.interest.start) {
             (Some(Removal::Superseded), _) => true,
+            (None, _) if *has_returned && (store.has_superseded || store.limits.is_partial_mirror) => true,
             // Where holes are normal, nothing tells one that was made by hand. docs/faults.md admits this.
             (Some(why), _)
                 if (store.has_superseded || store.limits.is_partial_mirror)

@@ -12,8 +12,8 @@ use super::{
 };
 use crate::protocol::request::Start;
 
-/// The product's bound is 15 s. A client of the simulation looks only every few seconds.
-const SILENCE: Duration = Duration::from_secs(20);
+/// A gateway may take 6 s to learn that it lacks an event, and then bears that for 14 s.
+const SILENCE: Duration = Duration::from_secs(21);
 
 pub struct Subscriber {
     pub client: Client,
