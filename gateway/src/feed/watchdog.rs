@@ -15,7 +15,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// How often the leader of a quiet stream is asked. With a single copy, heartbeats count in between.
 const REPLICATED: Duration = Duration::from_millis(1900);
 const SINGLE: Duration = Duration::from_secs(6);
-/// A look must end before it passes for a pause of the process. One that probes with a silent consumer would not.
+/// A look must end before it passes for a pause of the process. Several slow answers in a row would not.
 const LONGEST_LOOK: Duration = Duration::from_millis(5500);
 /// How long a question waits for its turn.
 const QUEUEING: Duration = Duration::from_millis(1500);
@@ -86,11 +86,14 @@ impl Watchdog<'_> {
         let _turn = timeout(QUEUEING, live.log.raw.reserve_upkeep()).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
         let stream = live.checked_state(live.log.raw.state()).await?;
+        // If the next question gets no answer, the feed counts as owed an event.
+        let is_behind = stream.last_sequence > live.ring.read().complete().sequence;
+        let was_owed = std::mem::replace(&mut self.is_owed, is_behind);
         // Retention may have taken all that a silent consumer held back. A gap is owed then.
-        let has_lost = stream.last_sequence > live.ring.read().complete().sequence && head.is_overtaken(&stream);
+        let has_lost = is_behind && head.is_overtaken(&stream);
         let rest = (head.sequence, stream.last_sequence);
         let is_owed = has_lost || rest.1 > rest.0 && live.log.match_after(&stream, rest, ">").await?.is_some();
-        let was_owed = std::mem::replace(&mut self.is_owed, is_owed);
+        self.is_owed = is_owed;
         if !is_owed {
             self.current = self.current.max(self.asked - Duration::from_micros(stream.majority_age));
             return Ok(());
