@@ -85,12 +85,16 @@ impl Watchdog<'_> {
         let (live, head) = (self.live, self.head.1);
         let _turn = timeout(QUEUEING, live.log.raw.reserve_upkeep()).await.map_err(|_| Error::TimedOut)?;
         self.asked = Instant::now();
-        let stream = live.checked_state(live.log.raw.state()).await?;
-        // If the next question gets no answer, the feed counts as owed an event.
-        let is_behind = stream.last_sequence > live.ring.read().complete().sequence;
-        let was_owed = std::mem::replace(&mut self.is_owed, is_behind);
+        let was_owed = self.is_owed;
+        let request = async {
+            let stream = live.log.raw.state().await?;
+            // This stands if one of the questions that follow gets no answer.
+            self.is_owed = stream.last_sequence > live.ring.read().complete().sequence;
+            Ok(stream)
+        };
+        let stream = live.checked_state(request).await?;
         // Retention may have taken all that a silent consumer held back. A gap is owed then.
-        let has_lost = is_behind && head.is_overtaken(&stream);
+        let has_lost = self.is_owed && head.is_overtaken(&stream);
         let rest = (head.sequence, stream.last_sequence);
         let is_owed = has_lost || rest.1 > rest.0 && live.log.match_after(&stream, rest, ">").await?.is_some();
         self.is_owed = is_owed;
