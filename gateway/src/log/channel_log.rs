@@ -260,7 +260,9 @@ impl ChannelLog {
             return Ok(Some(next.time));
         }
         let newer = self.message_since(stream, position.time).await?;
-        Ok(newer.filter(|newer| newer.sequence <= position.sequence).map(|newer| newer.time))
+        // A consumer on a replica that lags starts at that replica's end, and so may deliver an older message.
+        let newer = newer.filter(|newer| newer.time > position.time && newer.sequence <= position.sequence);
+        Ok(newer.map(|newer| newer.time))
     }
 
     /// Finds a message with a consumer, whose answer is no longer than the message. `None` if there is none up to
