@@ -3,8 +3,6 @@
 mod compacted;
 mod sources;
 
-use std::{fs, process::Command};
-
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -164,22 +162,16 @@ async fn a_stream_restored_from_an_older_copy_is_a_reset_even_once_it_has_grown_
     let mut site = Site::start(ANONYMOUS).await;
     let gateway = site.gateway(&[]).await;
     let mut connected = having_read(&site, &gateway, 2).await;
-    let (before_the_copy, copy) = (connected.last_id.clone(), site.folder.path().join("copy"));
-    site.nats.kill();
-    assert!(Command::new("cp").arg("-a").arg(site.nats.store()).arg(&copy).status().unwrap().success());
-    let is_back = async |site: &Site| site.dev.get(&format!("{PATH}/events")).send().await.unwrap().status() == 200;
-    site.nats.restart().await;
-    eventually("NATS is back", async || is_back(&site).await).await;
+    let before_the_copy = connected.last_id.clone();
+    site.nats.back_up().await;
+    site.until_served().await;
     site.fill("a", 3..=4).await;
     while connected.next().await.data != "4" {}
     let after_the_copy = connected.last_id.clone();
 
     gateway.process.signal(Signal::STOP);
-    site.nats.kill();
-    fs::remove_dir_all(site.nats.store()).unwrap();
-    fs::rename(copy, site.nats.store()).unwrap();
-    site.nats.restart().await;
-    eventually("NATS is back", async || is_back(&site).await).await;
+    site.nats.restore().await;
+    site.until_served().await;
     site.fill("a", 103..=106).await;
     gateway.process.signal(Signal::CONT);
 

@@ -122,17 +122,25 @@ impl Feed {
             }
         };
         let verdict = position.judge(stream, stored_time);
-        if verdict.is_err() || stored_time.is_some() || position.time == 0 {
-            return Ok((view, verdict));
+        let is_unproven = verdict.is_ok() && stored_time.is_none() && position.time != 0;
+        let was_reset = is_unproven && self.has_trace_of_reset(position, in_ring, want).await?;
+        Ok((view, if was_reset { Err(Gap::Reset) } else { verdict }))
+    }
+
+    /// Once a position's event is gone, the stream's state may not show a reset since. The feed may have seen it, or
+    /// the next event may contradict the position. `in_ring` is the time that the ring has under its sequence.
+    async fn has_trace_of_reset(
+        &self,
+        position: Position,
+        in_ring: Option<u64>,
+        want: Want<'_>,
+    ) -> Result<bool, Error> {
+        if position.time < self.live.ring.read().reset_at || in_ring.is_some_and(|time| time > position.time) {
+            return Ok(true);
         }
-        // With its event gone, the stream may have no trace left of a reset, and this feed may still have one.
-        let mut was_reset =
-            position.time < self.live.ring.read().reset_at || in_ring.is_some_and(|time| time > position.time);
-        if !was_reset && let Some(page) = self.page(position.sequence, want).await? {
-            let next = page.events_after(position.sequence).first();
-            was_reset = next.is_some_and(|next| position.is_contradicted_by(next.position));
-        }
-        Ok((view, if was_reset { Err(Gap::Reset) } else { Ok(()) }))
+        let page = self.page(position.sequence, want).await?;
+        let next = page.as_ref().and_then(|page| page.events_after(position.sequence).first());
+        Ok(next.is_some_and(|next| position.is_contradicted_by(next.position)))
     }
 
     /// A page that reaches past `after`, or `None` if nothing is known to follow.

@@ -21,10 +21,7 @@ use crate::{
     history::{RECOVERY, Session, Timeline, View},
     log::{ChannelLog, Error, StreamState},
     process::signal::Signal,
-    protocol::{
-        event::Event,
-        position::{Gap, Position},
-    },
+    protocol::{event::Event, position::Position},
 };
 
 /// Long enough for a leader that has been replaced to find that out, and stop answering.
@@ -164,7 +161,7 @@ impl LiveEnd {
         // What the pump has read since `furthest` was noted may be of the old stream too.
         let since = (head != furthest && head.sequence <= end.sequence).then_some(head);
         for position in [furthest].into_iter().chain(since) {
-            if position.judge(stream, Box::pin(self.log.stored_time(position, stream)).await?) == Err(Gap::Reset) {
+            if Box::pin(self.log.shows_reset(position, stream)).await? {
                 return Ok(false);
             }
         }

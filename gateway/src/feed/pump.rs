@@ -39,15 +39,17 @@ const LARGE: usize = 32 << 10;
 struct Pump<'a> {
     live: &'a LiveEnd,
     memory: &'a Memory,
-    /// How many sessions it has had. `None` until it knows where it starts.
-    sessions: Option<u32>,
+    /// It has set the ring's head to the stream's end, where it starts.
+    has_started: bool,
+    /// How many sessions it has had.
+    sessions: u32,
     /// The next message may be what cost us the connection.
     suspects_irregular: bool,
     failures: u32,
 }
 
 pub async fn run(live: &LiveEnd, memory: &Memory) {
-    let mut pump = Pump { live, memory, sessions: None, suspects_irregular: false, failures: 0 };
+    let mut pump = Pump { live, memory, has_started: false, sessions: 0, suspects_irregular: false, failures: 0 };
     loop {
         let moved = live.log.raw.settle().await;
         let error = tokio::select! {
@@ -108,10 +110,10 @@ impl Pump<'_> {
     async fn open(&mut self) -> Result<Source, Error> {
         let LiveEnd { log, ring, .. } = self.live;
         let _turn = log.raw.reserve_upkeep().await;
-        if self.sessions.is_none() {
+        if !self.has_started {
             let end = Position::end_of(&log.raw.state().await?);
             ring.write().skip_to(end);
-            self.sessions = Some(0);
+            self.has_started = true;
         }
         loop {
             // The consumer comes before the verdict. The other way round, the stream could be recreated
@@ -132,8 +134,8 @@ impl Pump<'_> {
                 }
             } else if !self.step_over_irregular(&stream, &mut source).await? {
                 log.remember(Arc::new(stream.clone()));
-                let number = *self.sessions.insert(self.sessions.unwrap_or(0).wrapping_add(1));
-                self.live.session.set(Ok(Session { connection, created: stream.created, number }));
+                self.sessions = self.sessions.wrapping_add(1);
+                self.live.session.set(Ok(Session { connection, created: stream.created, number: self.sessions }));
                 source.consumer.report_delivering(self.live.health.is_delivering.clone());
                 return Ok(source);
             }
@@ -144,9 +146,9 @@ impl Pump<'_> {
     /// Judges the head, and also the furthest position that a subscriber may have been given.
     async fn judge(&self) -> Result<(StreamState, Result<(), Gap>), Error> {
         let (head, furthest) = (self.head(), self.live.ring.read().furthest());
-        let stream = self.live.log.raw.state().await?;
         let log = &self.live.log;
-        if furthest != head && furthest.judge(&stream, log.stored_time(furthest, &stream).await?) == Err(Gap::Reset) {
+        let stream = log.raw.state().await?;
+        if furthest != head && log.shows_reset(furthest, &stream).await? {
             return Ok((stream, Err(Gap::Reset)));
         }
         let stored_time = log.stored_time(head, &stream).await?;

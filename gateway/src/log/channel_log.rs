@@ -22,7 +22,10 @@ use super::{
 };
 use crate::{
     metrics::ChannelMetrics,
-    protocol::{event::Event, position::Position},
+    protocol::{
+        event::Event,
+        position::{Gap, Position},
+    },
     shares::{Account, Held, Resource},
 };
 
@@ -263,6 +266,11 @@ impl ChannelLog {
         // A consumer on a replica that lags starts at that replica's end, and so may deliver an older message.
         let newer = newer.filter(|newer| newer.time > position.time && newer.sequence <= position.sequence);
         Ok(newer.map(|newer| newer.time))
+    }
+
+    /// Whether this position is from before a reset of `stream`.
+    pub async fn shows_reset(&self, position: Position, stream: &StreamState) -> Result<bool, Error> {
+        Ok(position.judge(stream, self.stored_time(position, stream).await?) == Err(Gap::Reset))
     }
 
     /// Finds a message with a consumer, whose answer is no longer than the message. `None` if there is none up to

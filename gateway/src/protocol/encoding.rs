@@ -52,7 +52,14 @@ impl Encoding {
         if self.comments { Err(Kind::BadRequest.because(detail)) } else { Ok(()) }
     }
 
+    /// A burst calls this three times for each event of a write, so the plain case takes no call.
+    #[inline]
     pub fn frame(self, event: &Event) -> &str {
+        if self.envelope || self.presence { self.other_frame(event) } else { event.frame(false) }
+    }
+
+    #[inline(never)]
+    fn other_frame(self, event: &Event) -> &str {
         if self.presence { event.frame_beside_presence(self.envelope) } else { event.frame(self.envelope) }
     }
 

@@ -97,6 +97,7 @@ impl Event {
     }
 
     /// Streams get this through their [`Encoding`](super::encoding::Encoding).
+    #[inline]
     pub fn frame(&self, envelope: bool) -> &str {
         if !envelope {
             return &self.frame;

@@ -26,8 +26,6 @@ use crate::{
 struct RunReader {
     following: Following,
     tally: Tally,
-    /// Its last gap has told it of all that is missing up to this sequence.
-    gap_through: u64,
     leases: Arc<Leases>,
 }
 
@@ -38,8 +36,7 @@ pub async fn open_cursor(
     choice: RunChoice,
     id: Option<&str>,
 ) -> Result<Option<(Cursor, Option<Gap>)>, Error> {
-    let mut reader =
-        RunReader { following: Following::ANY, tally: Tally::AT_START, gap_through: 0, leases: Leases::of(feed)? };
+    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, leases: Leases::of(feed)? };
     let (id, position) = match id.map(|id| (id, id.parse::<Position>())) {
         Some((id, Ok(_))) if id.ends_with(suffix::ENDED) => return Ok(None),
         Some((id, Ok(position))) => (id, position),
@@ -134,14 +131,7 @@ impl Selector for RunReader {
             self.leases.watch_unmarked(run, event);
         }
         let is_complete = self.following.outcome() == Some(Outcome::Complete);
-        let count = (is_own || is_complete).then(|| match self.tally.count(event.serial) {
-            Count::SomeAreMissing if sequence <= self.gap_through => {
-                self.tally = Tally::default();
-                self.tally.count(event.serial)
-            }
-            count => count,
-        });
-        match count {
+        match (is_own || is_complete).then(|| self.tally.count(event.serial, sequence)) {
             Some(Count::Next) if is_own => Choice::Take,
             Some(Count::SomeAreMissing) => {
                 // After the gap it is aborted, also if it was only waiting for this run.
@@ -191,7 +181,7 @@ impl Selector for RunReader {
                 (Following::Waiting(after), _) => Following::Waiting(after.min(start.sequence)),
                 _ => Following::Ended(Outcome::Aborted),
             };
-            Ok(Self { tally: Tally::default(), gap_through: end.sequence, ..self.clone() }.at(
+            Ok(Self { tally: Tally::after_gap(end.sequence), ..self.clone() }.at(
                 past_a_gap(following, request),
                 start,
                 view,

@@ -16,9 +16,13 @@ use crate::{
 /// Each look back spans this many times as many sequences as the last.
 const WIDENING: u64 = 32;
 
-/// The serial of the reader's next event. `None` if that can't be known, as after a gap.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Tally(Option<Serial>);
+#[derive(Clone, Copy, Debug)]
+pub struct Tally {
+    /// The serial of the reader's next event. `None` if that can't be known, as after a gap.
+    due: Option<Serial>,
+    /// The reader's last gap has told it of all that is missing up to this sequence.
+    gap_through: u64,
+}
 
 #[derive(Debug, PartialEq)]
 pub enum Count {
@@ -29,22 +33,23 @@ pub enum Count {
 }
 
 impl Tally {
-    pub const AT_START: Self = Self(Some(Serial { upload: 0, number: 0 }));
+    pub const AT_START: Self = Self { due: Some(Serial { upload: 0, number: 0 }), gap_through: 0 };
 
-    fn after(serial: Option<Serial>) -> Self {
-        Self(serial.map(|serial| Serial { number: serial.number.wrapping_add(1), ..serial }))
+    /// For a reader that was told of a gap when the stream ended at the sequence `through`.
+    pub fn after_gap(through: u64) -> Self {
+        Self { due: None, gap_through: through }
     }
 
-    /// Takes the serial of the run's next message.
-    pub fn count(&mut self, serial: Option<Serial>) -> Count {
+    /// Takes the serial and the sequence of the run's next message.
+    pub fn count(&mut self, serial: Option<Serial>, sequence: u64) -> Count {
         let Some(serial) = serial else { return Count::Next };
-        let due = self.0.unwrap_or(serial);
+        let due = self.due.unwrap_or(serial);
         match serial.number.wrapping_sub(due.number).cast_signed() {
             _ if due.upload != serial.upload && due.upload != 0 && serial.upload != 0 => Count::Stray,
             ..0 => Count::Stray,
-            1.. => Count::SomeAreMissing,
-            0 => {
-                *self = Self::after(Some(serial));
+            1.. if sequence > self.gap_through => Count::SomeAreMissing,
+            0.. => {
+                self.due = Some(following(serial));
                 Count::Next
             }
         }
@@ -71,12 +76,16 @@ impl Tally {
                 after = page.end.sequence;
             }
             if let Some(serial) = last {
-                return Ok(Self::after(serial));
+                return Ok(Self { due: serial.map(following), gap_through: 0 });
             }
             (end, span) = (start, span.saturating_mul(WIDENING));
         }
-        Ok(if floor == run { Self::AT_START } else { Self(None) })
+        Ok(if floor == run { Self::AT_START } else { Self { due: None, gap_through: 0 } })
     }
+}
+
+fn following(serial: Serial) -> Serial {
+    Serial { number: serial.number.wrapping_add(1), ..serial }
 }
 
 #[cfg(test)]
@@ -86,13 +95,14 @@ mod tests {
     #[test]
     fn a_reader_takes_its_uploads_events_in_order_and_notices_one_that_is_missing() {
         let counts = |mut tally: Tally, serials: &[(u32, u32)]| {
-            Vec::from_iter(serials.iter().map(|&(upload, number)| tally.count(Some(Serial { upload, number }))))
+            Vec::from_iter(serials.iter().map(|&(upload, number)| tally.count(Some(Serial { upload, number }), 100)))
         };
         assert_eq!(
             counts(Tally::AT_START, &[(7, 0), (7, 0), (8, 1), (7, 1), (0, 2)]),
             [Next, Stray, Stray, Next, Next]
         );
         assert_eq!(counts(Tally::AT_START, &[(7, 24)]), [SomeAreMissing]);
-        assert_eq!(counts(Tally::default(), &[(7, 24), (7, 26), (0, 30)]), [Next, SomeAreMissing, SomeAreMissing]);
+        assert_eq!(counts(Tally::after_gap(99), &[(7, 24), (7, 26), (0, 30)]), [Next, SomeAreMissing, SomeAreMissing]);
+        assert_eq!(counts(Tally::after_gap(100), &[(7, 24), (7, 26), (7, 25)]), [Next, Next, Stray]);
     }
 }

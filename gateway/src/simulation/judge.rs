@@ -191,7 +191,7 @@ impl Judge {
         let mut is_traceless = true;
         for era in named {
             let verdict = match place.leads_into(server, era) {
-                _ if is_overtaken => Ok(()),
+                _ if is_overtaken => data.map_or(Ok(()), |data| self.is_intact(id, data, server.store_of(era))),
                 true => self.follows(place.id, (id, data), server.store_of(era)),
                 false => Err(format!("the stream was reset between {} and {id}, and it got no gap", place.id)),
             };
@@ -234,16 +234,20 @@ impl Judge {
             })
     }
 
+    /// Whether the event is the one that was stored under this id, and the subscriber asked for it.
+    fn is_intact(&self, id: Position, data: &str, store: &Store) -> Result<(), String> {
+        match store.record(id.sequence) {
+            Some(record) if record.message.payload == data && self.interest.wants(record) => Ok(()),
+            _ => Err(format!("the event at {id} has changed, or was not asked for")),
+        }
+    }
+
     /// Whether a step is right, by the history of one era.
     fn follows(&self, from: Position, (id, data): (Position, Option<&str>), store: &Store) -> Result<(), String> {
         let mut passed = &store.records_after(from.sequence)[..(id.sequence - from.sequence) as usize];
         if let Some(data) = data {
-            let is_it = |record: &Record| record.message.payload == data && self.interest.wants(record);
-            passed = passed
-                .split_last()
-                .filter(|(last, _)| is_it(last))
-                .ok_or_else(|| format!("the event at {id} has changed, or was not asked for"))?
-                .1;
+            self.is_intact(id, data, store)?;
+            passed = &passed[..passed.len() - 1];
         }
         match passed.iter().find(|record| self.interest.wants(record) && !self.is_excused(record, from, store)) {
             Some(Record { message, removed, .. }) => Err(format!(

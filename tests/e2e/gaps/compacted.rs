@@ -1,6 +1,6 @@
 //! Channels that keep each topic's last events, where a missing sequence is no sign of a loss.
 
-use std::{fs, process::Command};
+use std::fs;
 
 use futures_util::future::join_all;
 use rustix::process::Signal;
@@ -8,15 +8,10 @@ use serde_json::{Value, json};
 
 use super::expect_gap;
 use crate::rig::{
-    ANONYMOUS, NatsServer, Site, eventually,
+    ANONYMOUS, NatsServer, Site,
     site::{PATH, STREAM},
     source::Source,
 };
-
-async fn until_served(site: &Site) {
-    let poll = async || site.dev.get(&format!("{PATH}/events")).send().await.unwrap().status() == 200;
-    eventually("NATS is back", poll).await;
-}
 
 #[tokio::test]
 async fn a_snapshot_has_every_topic_however_large_the_headers() {
@@ -33,12 +28,10 @@ async fn a_snapshot_has_every_topic_however_large_the_headers() {
 async fn a_restore_is_a_reset_even_once_the_ids_sequence_has_been_used_again_and_superseded() {
     let spec = format!("{ANONYMOUS}\nretention: {{maxEventsPerTopic: 1}}");
     let mut site = Site::with(NatsServer::start().await, &spec, &[]).await;
-    let (gateway, copy) = (site.gateway(&[]).await, site.folder.path().join("copy"));
+    let gateway = site.gateway(&[]).await;
     site.fill("old", [1]).await;
-    site.nats.kill();
-    assert!(Command::new("cp").arg("-a").arg(site.nats.store()).arg(&copy).status().unwrap().success());
-    site.nats.restart().await;
-    until_served(&site).await;
+    site.nats.back_up().await;
+    site.until_served().await;
     let mut connected = gateway.live(PATH).await;
     for (topic, number) in [("a", 2), ("b", 3)] {
         site.fill(topic, [number]).await;
@@ -47,11 +40,8 @@ async fn a_restore_is_a_reset_even_once_the_ids_sequence_has_been_used_again_and
     let id = connected.last_id.clone();
 
     gateway.process.signal(Signal::STOP);
-    site.nats.kill();
-    fs::remove_dir_all(site.nats.store()).unwrap();
-    fs::rename(copy, site.nats.store()).unwrap();
-    site.nats.restart().await;
-    until_served(&site).await;
+    site.nats.restore().await;
+    site.until_served().await;
     site.fill("unseen", [102]).await;
     site.fill("busy", 103..=105).await;
     gateway.process.signal(Signal::CONT);
@@ -73,7 +63,7 @@ async fn a_stream_that_starts_again_from_nothing_under_its_old_date_is_a_reset()
     site.nats.kill();
     fs::remove_dir_all(site.nats.store().join(format!("jetstream/$G/streams/{STREAM}/msgs"))).unwrap();
     site.nats.restart().await;
-    until_served(&site).await;
+    site.until_served().await;
     assert_eq!(created(&site).await, before);
     site.fill("unseen", [101]).await;
     site.fill("busy", 102..=105).await;

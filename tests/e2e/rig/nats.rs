@@ -83,6 +83,25 @@ impl NatsServer {
         self.process = Self::run(&mut Command::new(&self.program), &self.folder).await;
     }
 
+    /// Kills the server, copies its store, and starts it again.
+    pub async fn back_up(&mut self) {
+        self.kill();
+        assert!(Command::new("cp").arg("-a").arg(self.store()).arg(self.backup()).status().unwrap().success());
+        self.restart().await;
+    }
+
+    /// Kills the server, and starts it on the copy that [`Self::back_up`] made.
+    pub async fn restore(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.store()).unwrap();
+        fs::rename(self.backup(), self.store()).unwrap();
+        self.restart().await;
+    }
+
+    fn backup(&self) -> PathBuf {
+        self.folder.path().join("backup")
+    }
+
     pub async fn client(&self) -> async_nats::Client {
         let options = async_nats::ConnectOptions::new().request_timeout(Some(Duration::from_secs(30)));
         options.connect(self.url()).await.unwrap()

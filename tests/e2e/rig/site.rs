@@ -56,6 +56,12 @@ impl Site {
         Gateway::start(&self.nats.url(), flags).await
     }
 
+    /// Waits until the channel is served again, as after a restart of NATS.
+    pub async fn until_served(&self) {
+        let poll = async || self.dev.get(&format!("{PATH}/events")).send().await.unwrap().status() == 200;
+        eventually("NATS is back", poll).await;
+    }
+
     /// Replaces the spec with another, and waits until the catalog has changed.
     pub async fn edit(&self, spec: &str) {
         let revision =

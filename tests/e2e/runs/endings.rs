@@ -1,10 +1,6 @@
 //! A run never ends in silence.
 
-use std::{
-    fs,
-    process::Command,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use serde_json::Value;
@@ -138,22 +134,15 @@ async fn the_first_release_lets_nobody_read_a_channel_with_runs() {
 #[tokio::test]
 async fn a_run_whose_start_a_restore_has_taken_never_passes_for_whole() {
     let mut site = Site::start(RUNS).await;
-    let is_back = async |site: &Site| site.dev.get(&format!("{PATH}/events")).send().await.unwrap().status() == 200;
-    let copy = site.folder.path().join("copy");
-    site.nats.kill();
-    assert!(Command::new("cp").arg("-a").arg(site.nats.store()).arg(&copy).status().unwrap().success());
-    site.nats.restart().await;
-    eventually("NATS is back", async || is_back(&site).await).await;
+    site.nats.back_up().await;
+    site.until_served().await;
     upload(&site.dev, "other", "so that the run doesn't start at the first sequence").await;
     let (mut reader, open) = (waiting(&site.dev, "t").await, Upload::start(&site.dev, "t"));
     open.send("0\n1\n");
     assert_eq!([reader.next().await.data, reader.next().await.data], ["0", "1"]);
 
-    site.nats.kill();
-    fs::remove_dir_all(site.nats.store()).unwrap();
-    fs::rename(copy, site.nats.store()).unwrap();
-    site.nats.restart().await;
-    eventually("NATS is back", async || is_back(&site).await).await;
+    site.nats.restore().await;
+    site.until_served().await;
     let mut late = site.dev.live(&format!("{PATH}?topic=t&run=latest")).await;
     open.send("2\n3\n");
     open.try_finish().await;
