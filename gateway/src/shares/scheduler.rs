@@ -176,9 +176,9 @@ pub async fn run_rounds() {
 
 /// A task's place in its namespace's queue, while it has one.
 #[derive(Default)]
-pub struct Turn(Option<Arc<Ticket>>);
+pub struct QueuePlace(Option<Arc<Ticket>>);
 
-impl Turn {
+impl QueuePlace {
     /// Polls `work` if the account has time for it. On a gateway that serves one namespace, only strangers wait.
     pub fn poll<F: Future>(
         &mut self,
@@ -218,8 +218,8 @@ impl Turn {
 impl Account {
     /// Runs `work` in the namespace's share of this worker.
     pub async fn scheduled<T>(&self, mut standing: Standing, work: impl Future<Output = T>) -> T {
-        let (mut work, mut turn) = (pin!(work), Turn::default());
-        poll_fn(|cx| turn.poll(self, &mut standing, cx, work.as_mut())).await
+        let (mut work, mut place) = (pin!(work), QueuePlace::default());
+        poll_fn(|cx| place.poll(self, &mut standing, cx, work.as_mut())).await
     }
 }
 

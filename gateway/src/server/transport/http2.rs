@@ -34,7 +34,7 @@ use super::{
 use crate::{
     http::{Secure, caller::head_size},
     link::{Accepted, Handover, PATIENCE, Socket, poll_send_http2},
-    shares::{Standing, Turn, pace},
+    shares::{Standing, QueuePlace, pace},
 };
 
 const MOST_STREAMS: u32 = 1000;
@@ -50,10 +50,10 @@ const PING_TIME: Duration = Duration::from_secs(20);
 /// Reading and writing frames takes the time of the channel that has claimed the connection.
 pub async fn serve(server: Rc<ServerContext>, mut socket: Socket, peer: SocketAddr, client: Rc<Accepted>) {
     {
-        let (mut frames, mut turn) = (pin!(serve_frames(&server, &mut socket, peer, &client)), Turn::default());
+        let (mut frames, mut place) = (pin!(serve_frames(&server, &mut socket, peer, &client)), QueuePlace::default());
         let in_turn = poll_fn(|cx| match client.account() {
-            Some(account) => turn.poll(&account, &mut Standing::Known, cx, frames.as_mut()),
-            None => turn.poll(&server.nobody, &mut Standing::Stranger, cx, frames.as_mut()),
+            Some(account) => place.poll(&account, &mut Standing::Known, cx, frames.as_mut()),
+            None => place.poll(&server.nobody, &mut Standing::Stranger, cx, frames.as_mut()),
         });
         client.ended.run_until_cancelled(in_turn).await;
     }

@@ -46,7 +46,7 @@ pub struct Place {
     _in_gateway: Held,
 }
 
-pub struct Turn<'a> {
+pub struct CallTurn<'a> {
     _turn: SemaphorePermit<'a>,
     _strangers: Option<SemaphorePermit<'a>>,
 }
@@ -93,17 +93,17 @@ impl Calls {
     }
 
     /// Safe to cancel.
-    pub async fn turn(&self, standing: Standing) -> Option<Turn<'_>> {
+    pub async fn turn(&self, standing: Standing) -> Option<CallTurn<'_>> {
         if standing == Standing::Known {
             self.known_waiting.fetch_add(1, Relaxed);
             let _waiting = Waiting(&self.known_waiting);
-            return Some(Turn { _turn: self.turns.acquire().await.ok()?, _strangers: None });
+            return Some(CallTurn { _turn: self.turns.acquire().await.ok()?, _strangers: None });
         }
         let strangers = self.strangers_turns.acquire().await.ok()?;
         loop {
             let turn = self.turns.acquire().await.ok()?;
             if self.known_waiting.load(Relaxed) == 0 {
-                return Some(Turn { _turn: turn, _strangers: Some(strangers) });
+                return Some(CallTurn { _turn: turn, _strangers: Some(strangers) });
             }
             drop(turn);
             yield_now().await;
@@ -129,7 +129,7 @@ mod tests {
     use super::*;
     use crate::{metrics::ChannelMetrics, shares::Account};
 
-    fn take_all(calls: &Calls, standing: Standing) -> Vec<Turn<'_>> {
+    fn take_all(calls: &Calls, standing: Standing) -> Vec<CallTurn<'_>> {
         std::iter::from_fn(|| calls.turn(standing).now_or_never().flatten()).collect()
     }
 
