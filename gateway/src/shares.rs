@@ -20,6 +20,6 @@ pub use self::{
     account::{Account, Held, Shares},
     namespace::{Namespace, Usage},
     resource::Resource,
-    scheduler::{Standing, QueuePlace, is_time_to_yield, pace, promote, run_rounds},
+    scheduler::{QueuePlace, Standing, is_time_to_yield, pace, promote, run_rounds},
     steps::Step,
 };

@@ -175,7 +175,7 @@ impl Cursor {
             epoch: view.epoch,
             steps: 0,
             is_dense: false,
-            replay: Some(Box::new(replay)),
+            replay: Some(Box::new(Replay { read_since: view.freshness(position.sequence), ..replay })),
             selector: None,
         };
         cursor.move_to(position);
@@ -460,7 +460,7 @@ impl Replay {
             end: Position::end_of(&view.stream),
             takes_what_is_left: false,
             floating: false,
-            read_since: view.freshness(),
+            read_since: None,
             snapshot: None,
             changed_through: 0,
         }

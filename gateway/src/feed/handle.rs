@@ -108,7 +108,7 @@ impl Feed {
         }
         let (stream, in_ring) = (&view.stream, self.live.ring.read().time_of(position.sequence));
         // The replay needs these pages anyway.
-        let want = Want { of: Some(filter), since: view.freshness(), lane: Lane::Short };
+        let want = Want { of: Some(filter), since: view.freshness(position.sequence), lane: Lane::Short };
         let stored_time = if !(stream.first_sequence.max(1)..=stream.last_sequence).contains(&position.sequence) {
             None
         } else if position == Position::end_of(stream) {

@@ -30,9 +30,11 @@ pub struct View {
 }
 
 impl View {
-    /// Set if the stream has holes: the ring and older pages may hold the events that were there.
-    pub fn freshness(&self) -> Option<Instant> {
-        (self.stream.holes() > 0).then_some(self.asked)
+    /// Set if the stream has holes past the sequence `after`: the ring and older pages may hold the events that were
+    /// there, or those of a stream that has been reset.
+    pub fn freshness(&self, after: u64) -> Option<Instant> {
+        let is_before_first = after < self.stream.first_sequence.saturating_sub(1);
+        (self.stream.holes() > 0 || is_before_first && self.stream.holes_are_normal()).then_some(self.asked)
     }
 }
 

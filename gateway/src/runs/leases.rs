@@ -74,9 +74,9 @@ impl Leases {
 
     fn watch(&self, topic: &str, marker: StoredMarker, lease: Duration) {
         let mut open = self.open.lock();
-        let known = open.get(topic).map(|(known, _)| known.time);
+        let known = open.get(topic).map(|(known, _)| *known);
         match marker.is_open() {
-            _ if known.is_some_and(|known| known >= marker.time) => {}
+            _ if known.is_some_and(|known| known.time >= marker.time || marker.ends_a_run_before(known)) => {}
             true if known.is_some() || open.len() < MOST_OPEN => {
                 open.insert(topic.into(), (marker, Instant::now() + lease));
             }

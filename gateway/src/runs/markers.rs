@@ -43,6 +43,11 @@ impl StoredMarker {
         !self.is_open() && self.marker.run >= self.sequence
     }
 
+    /// Such an end means nothing to the readers of `other`'s run, who still need their own.
+    pub fn ends_a_run_before(&self, other: Self) -> bool {
+        !self.is_open() && self.marker.run < other.marker.run
+    }
+
     /// What is left of its lease, by the server's clock.
     pub fn left(&self, now: u64) -> Duration {
         LEASE.saturating_sub(Duration::from_micros(now.saturating_sub(self.time)))
@@ -150,10 +155,8 @@ impl Markers<'_> {
     /// instead.
     pub async fn abort(&self, lapsed: StoredMarker) -> Result<Option<StoredMarker>, Error> {
         let after = match self.last().await? {
-            // The run's own markers have been deleted, and an earlier run's end is left.
-            Some(last) if !last.is_open() && last.sequence < lapsed.marker.run && !last.is_from_before_a_reset() => {
-                last.sequence
-            }
+            // The run's own markers have been deleted.
+            Some(last) if last.ends_a_run_before(lapsed) => last.sequence,
             Some(last) if (last.sequence, last.time) != (lapsed.sequence, lapsed.time) => return Ok(Some(last)),
             Some(last) => last.sequence,
             // Retention has taken the marker, and its readers still wait.

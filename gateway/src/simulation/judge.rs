@@ -183,8 +183,10 @@ impl Judge {
             return Err(format!("{id} came after {}", place.id));
         }
         let first = place.eras.first().filter(|_| !self.is_adrift).copied().unwrap_or(0);
-        // Where its id is also one of the era before, a gateway may still be serving that.
-        let first = first - usize::from(first > 0 && is_id_of(place.id, server, first - 1));
+        // A gateway may still be serving the era before, where the subscriber's id is also one of that. And where a
+        // reset has left no trace, it may give out that era's last id, though none of its events.
+        let is_stale = |era| is_id_of(place.id, server, era) || data.is_none() && has_no_trace(id, &server.store);
+        let first = first - usize::from(first > 0 && is_stale(first - 1));
         let named = Vec::from_iter((first..=server.era()).filter(|era| is_id_of(id, server, *era)));
         // The gateway was overtaken by a reset, and the id that it gave will get the subscriber a gap.
         let is_overtaken = named.last().is_some_and(|era| *era < server.era());

@@ -16,7 +16,7 @@ use crate::{
         format,
         simulated::{Limits, Removal, Server},
     },
-    protocol::run::Outcome,
+    protocol::run::{Marker, Outcome},
     runs::Upload,
 };
 
@@ -160,6 +160,23 @@ fn a_gateway_that_saw_a_reset_tells_it_after_the_stream_has_lost_every_trace() {
 }
 
 #[test]
+fn a_gateway_that_has_missed_a_reset_gives_an_id_of_the_new_stream_no_event_of_the_old() {
+    simulate(1, async {
+        let (server, stale) = start(Limits { per_subject: Some(1), ..Limits::default() });
+        let empty = server.look().store.clone();
+        let staying = open(&stale, "", None).await;
+        publish(&server, ["a", "b", "c"]);
+        assert_eq!(listen(&staying, SECOND / 10).await.0, "ready a b c");
+        server.change(|server| server.silent_before = Instant::now());
+        server.change(|server| server.restore(empty));
+        publish(&server, ["new"]);
+        let (_, id) = listen(&open(&gateway_of(&server), "", None).await, SECOND / 10).await;
+        publish(&server, ["new"].repeat(5));
+        assert_eq!(listen(&open(&stale, "", Some(&id)).await, SECOND).await.0, "new ready");
+    });
+}
+
+#[test]
 fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
     for (kept, stored_later, told) in [(None, 2, "gap:reset"), (Some(1), 2, "0 gap:reset"), (Some(1), 0, "0 gap:reset")]
     {
@@ -233,6 +250,25 @@ fn a_run_whose_only_marker_is_deleted_still_ends() {
         let gateway = gateway_of(&server);
         let (words, _) = listen(&open(&gateway, "topic=job&run=next", Some(&id)).await, 30 * SECOND).await;
         assert_eq!(words.replace("ping ", "").replace("ready ", ""), "gap:expired token close:aborted");
+    });
+}
+
+#[test]
+fn a_run_still_ends_when_its_topics_last_marker_is_a_late_end_of_an_earlier_run() {
+    simulate(1, async {
+        let (server, uploader) = start(Limits::default());
+        publish(&server, 1..=5);
+        let _upload = Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
+        let gateway = gateway_of(&server);
+        let pipe = open(&gateway, "topic=job&run=open", None).await;
+        assert_eq!(listen(&pipe, SECOND).await.0, "ready");
+        uploader.wire.disconnect(3600 * SECOND);
+        // A gateway that still watches a run from before a reset stores this, once it finds the topic with no marker.
+        let late_end = (Marker { run: 2, end: Some(Outcome::Aborted) }, None);
+        let late_end = format::marker(format::marker_subject(PREFIX, "job"), late_end, 0, None);
+        server.change(|server| server.store.remove(6, Removal::ByHand));
+        server.change(|server| server.append(late_end)).unwrap();
+        assert_eq!(listen(&pipe, 30 * SECOND).await.0.replace("ping ", ""), "close:aborted");
     });
 }
 

@@ -34,7 +34,7 @@ use super::{
 use crate::{
     http::{Secure, caller::head_size},
     link::{Accepted, Handover, PATIENCE, Socket, poll_send_http2},
-    shares::{Standing, QueuePlace, pace},
+    shares::{QueuePlace, Standing, pace},
 };
 
 const MOST_STREAMS: u32 = 1000;
