@@ -11,6 +11,7 @@ mod lazy;
 mod live;
 mod memory;
 mod pump;
+mod replay;
 mod ring;
 mod selector;
 mod shared_request;

@@ -8,6 +8,7 @@ use tokio::{sync::Notify, time::Instant};
 use super::{
     budget::WriteBudget,
     handle::Feed,
+    replay::{Replay, Snapshot},
     selector::{Choice, Resumed, Selector},
 };
 use crate::{
@@ -49,28 +50,6 @@ pub struct Cursor {
     selector: Option<Box<Box<dyn Selector>>>,
 }
 
-#[derive(Clone)]
-struct Replay {
-    /// The stream's end when the replay began.
-    end: Position,
-    /// From `earliest`: what was gone before the replay began is no gap.
-    takes_what_is_left: bool,
-    /// Nothing has been read yet, so the start may still move with the stream's.
-    floating: bool,
-    /// See [`View::freshness`].
-    read_since: Option<Instant>,
-    snapshot: Option<Snapshot>,
-    /// `ready` waits for this sequence too. A topic that changed during a snapshot has its last event past the end.
-    changed_through: u64,
-}
-
-#[derive(Clone)]
-enum Snapshot {
-    Awaited(Listing),
-    /// Up to the replay's end, only these events are wanted.
-    Listed(Arc<List>),
-}
-
 pub enum Step {
     Events(Vec<Arc<Event>>),
     /// The cursor has started afresh, where its request starts.
@@ -106,7 +85,7 @@ impl Cursor {
             None => (feed.view().await?, None),
             Some(Err(gap)) => (feed.view().await?, Some(gap)),
             Some(Ok(position)) => match feed.judge(position, &request.filter).await? {
-                (view, Ok(())) => return Ok((Self::replaying(position, &view, Replay::new(&view)), None)),
+                (view, Ok(())) => return Ok((Self::replaying(position, &view, Replay::after(position, &view)), None)),
                 (view, Err(gap)) => (view, Some(gap)),
             },
         };
@@ -115,14 +94,17 @@ impl Cursor {
 
     /// A cursor that gets only what a selector takes. After a gap, what is gone already is no further gap.
     pub fn selecting(Resumed { selector, position, view }: Resumed, is_after_gap: bool) -> Self {
-        let replay = Replay { takes_what_is_left: is_after_gap, floating: is_after_gap, ..Replay::new(&view) };
+        let replay =
+            Replay { takes_what_is_left: is_after_gap, floating: is_after_gap, ..Replay::after(position, &view) };
         Self { selector: Some(Box::new(selector)), ..Self::replaying(position, &view, replay) }
     }
 
     async fn begin(feed: &Feed, request: &ReadRequest, view: &View) -> Result<Self, Error> {
-        let (replay, first) = (Replay::new(view), Position::bare(view.stream.first_sequence.saturating_sub(1)));
+        let (first, end) =
+            (Position::bare(view.stream.first_sequence.saturating_sub(1)), Position::end_of(&view.stream));
+        let replay = Replay::after(first, view);
         Ok(match request.start {
-            Start::Latest | Start::Run(_) => Self::replaying(replay.end, view, replay),
+            Start::Latest | Start::Run(_) => Self::replaying(end, view, Replay::after(end, view)),
             Start::Earliest => {
                 Self::replaying(first, view, Replay { takes_what_is_left: true, floating: true, ..replay })
             }
@@ -148,10 +130,7 @@ impl Cursor {
     }
 
     fn listing(&self) -> Option<&Listing> {
-        match self.replay.as_ref()?.snapshot.as_ref()? {
-            Snapshot::Awaited(listing) => Some(listing),
-            Snapshot::Listed(_) => None,
-        }
+        self.replay.as_ref()?.listing()
     }
 
     /// Whether it waits for a snapshot's list that is still being made. A listing that gets nowhere fails by itself.
@@ -175,7 +154,7 @@ impl Cursor {
             epoch: view.epoch,
             steps: 0,
             is_dense: false,
-            replay: Some(Box::new(Replay { read_since: view.freshness(position.sequence), ..replay })),
+            replay: Some(Box::new(replay)),
             selector: None,
         };
         cursor.move_to(position);
@@ -244,7 +223,7 @@ impl Cursor {
     }
 
     async fn start_afresh(&mut self, feed: &Feed, request: &ReadRequest, gap: Gap) -> Result<Step, Error> {
-        let (before, view) = (self.position, feed.view().await?);
+        let (before, id_before, view) = (self.position, self.position_for_id(), feed.view().await?);
         // After a reset, its position says nothing of where it is.
         let gap = if view.epoch == self.epoch { gap } else { Gap::Reset };
         *self = match &self.selector {
@@ -254,6 +233,7 @@ impl Cursor {
         if gap == Gap::Expired && request.start == Start::Earliest && before.sequence > self.position.sequence {
             // The loss lies in the middle of the stream. What precedes it has been delivered.
             self.move_to(before);
+            self.replay.iter_mut().for_each(|replay| replay.last_timed = id_before);
         }
         Ok(Step::Gap(gap))
     }
@@ -343,7 +323,15 @@ impl Cursor {
     }
 
     pub fn id(&self) -> String {
-        format!("{}{}", self.position, self.selector.as_ref().map_or("", |selector| selector.id_suffix()))
+        format!("{}{}", self.position_for_id(), self.selector.as_ref().map_or("", |selector| selector.id_suffix()))
+    }
+
+    /// A selector may have sent it back, behind its last position with a time.
+    fn position_for_id(&self) -> Position {
+        match &self.replay {
+            Some(replay) if self.position.time == 0 && !self.has_selector() => replay.last_timed,
+            _ => self.position,
+        }
     }
 
     /// Moves through its filter's next events while the budget lasts. Gives those that the selector takes, and tells
@@ -411,29 +399,26 @@ impl Cursor {
     }
 
     fn list(&self) -> Option<&List> {
-        match self.replay.as_ref()?.snapshot.as_ref()? {
-            Snapshot::Awaited(_) => None,
-            Snapshot::Listed(list) => Some(list),
-        }
+        self.replay.as_ref()?.list()
     }
 
     fn is_in_snapshot(&self) -> bool {
         self.list().is_some() && self.replay.as_ref().is_some_and(|replay| self.position.sequence < replay.end.sequence)
     }
 
-    /// The snapshot's sequences that are still to come, while there are any.
     fn listed(&self) -> Option<&[u64]> {
-        let replay = self.replay.as_ref()?;
-        let list = self.list()?.sequences.as_ref()?;
-        let through = |sequence| list.partition_point(|listed| *listed <= sequence);
-        list.get(through(self.position.sequence)..through(replay.end.sequence)).filter(|rest| !rest.is_empty())
+        self.replay.as_ref()?.listed(self.position.sequence)
     }
 
     fn move_to(&mut self, position: Position) {
-        self.position = position;
-        let Some(replay) = &self.replay else { return };
+        let before = std::mem::replace(&mut self.position, position);
+        let Some(replay) = &mut self.replay else { return };
+        if before.time != 0 {
+            replay.last_timed = before;
+        }
         // The end's position has a time, where a bare sequence has none to make an id from.
-        let snapshot_is_over = self.list().is_some_and(|list| list.sequences.is_some()) && self.listed().is_none();
+        let snapshot_is_over =
+            replay.list().is_some_and(|list| list.sequences.is_some()) && replay.listed(position.sequence).is_none();
         if position == Position::bare(replay.end.sequence)
             || snapshot_is_over && position.sequence < replay.end.sequence
         {
@@ -451,18 +436,5 @@ impl Cursor {
         !self.is_floating()
             && (self.position.is_overtaken(&missing.stream)
                 || self.position.loses_by_any_hole(&missing.stream) && !was_gone)
-    }
-}
-
-impl Replay {
-    fn new(view: &View) -> Self {
-        Self {
-            end: Position::end_of(&view.stream),
-            takes_what_is_left: false,
-            floating: false,
-            read_since: None,
-            snapshot: None,
-            changed_through: 0,
-        }
     }
 }

@@ -179,6 +179,9 @@ impl Judge {
 
     fn move_to(&mut self, id: Position, data: Option<&str>, server: &Conditions) -> Result<(), String> {
         let (place, mut eras, mut faults) = (&self.place, Vec::new(), Vec::new());
+        if id.time == 0 {
+            return Err(format!("the id {id} has no tag, and so would hide a reset"));
+        }
         if id.sequence < place.id.sequence + u64::from(data.is_some()) {
             return Err(format!("{id} came after {}", place.id));
         }
@@ -309,7 +312,8 @@ impl Judge {
     }
 }
 
-/// An id has its message's time. One that was given out while the stream was empty has that moment's.
+/// An id has its message's time. One that was given out while the stream was empty has that moment's, and one at the
+/// stream's start has the first message's.
 fn is_id_of(id: Position, server: &Conditions, era: usize) -> bool {
     let store = server.store_of(era);
     let (began, ended) = (
@@ -317,8 +321,7 @@ fn is_id_of(id: Position, server: &Conditions, era: usize) -> bool {
         server.earlier.get(era).map_or(u64::MAX, |(_, ended)| *ended),
     );
     let is_of_empty = store.first_sequence() > id.sequence && (began..ended).contains(&id.time);
-    id.sequence <= store.last_sequence()
-        && (id.time == 0
-            || is_of_empty
-            || store.record(id.sequence).is_some_and(|record| record.message.time == id.time))
+    let has_its_time = |sequence| store.record(sequence).is_some_and(|record| record.message.time == id.time);
+    let is_of_start = store.first_sequence() > id.sequence && has_its_time(id.sequence + 1);
+    id.sequence <= store.last_sequence() && (is_of_empty || is_of_start || has_its_time(id.sequence))
 }

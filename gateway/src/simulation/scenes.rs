@@ -17,6 +17,7 @@ use crate::{
         simulated::{Limits, Removal, Server},
     },
     protocol::run::{Marker, Outcome},
+    reading::Gathered,
     runs::Upload,
 };
 
@@ -174,6 +175,24 @@ fn a_gateway_that_has_missed_a_reset_gives_an_id_of_the_new_stream_no_event_of_t
         publish(&server, ["new"].repeat(5));
         assert_eq!(listen(&open(&stale, "", Some(&id)).await, SECOND).await.0, "new ready");
     });
+}
+
+#[test]
+fn a_poll_that_runs_out_of_time_before_its_first_event_gives_an_id_that_shows_a_reset() {
+    for query in ["from=earliest", "from=snapshot"] {
+        simulate(1, async {
+            let (server, gateway) = start(Limits { messages: Some(3), ..Limits::default() });
+            publish(&server, 1..=5);
+            let channel = gateway.add_channel("prices", &server);
+            let opened = gateway.subscription(&channel, query, None).await.unwrap().unwrap();
+            let id = Gathered::new(&opened.feed, opened.cursor, None).finish().0.last_event_id;
+            assert_eq!(listen(&open(&gateway, "", Some(&id)).await, SECOND).await.0, "3 4 5 ready");
+            server.change(|server| server.recreate());
+            publish(&server, ["a", "b", "c"]);
+            let (words, _) = listen(&open(&gateway_of(&server), query, Some(&id)).await, SECOND).await;
+            assert_eq!(words, "gap:reset a b c ready");
+        });
+    }
 }
 
 #[test]
