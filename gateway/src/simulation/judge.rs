@@ -284,7 +284,7 @@ impl Judge {
             // Only a reset that left no trace puts an older message past the subscriber.
             (Some(_), _) if message.time < from.time && store.first_sequence() > message.sequence => true,
             _ if !place.is_replaying => false,
-            _ if is_first && *has_returned => true,
+            _ if *has_returned => true,
             (_, Start::Latest) => is_first,
             (Some(_), Start::Snapshot) => true,
             (None, Start::Snapshot) => {

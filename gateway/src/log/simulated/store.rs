@@ -211,7 +211,6 @@ impl Store {
         }
     }
 
-    /// Removes every message below this sequence.
     /// Call on a backup that is about to take the place of `present`.
     pub fn note_what_returns(&mut self, present: &Self) {
         for (own, other) in self.records.iter_mut().zip(&present.records) {
@@ -219,6 +218,7 @@ impl Store {
         }
     }
 
+    /// Removes every message below this sequence.
     pub fn purge(&mut self, below: u64) {
         self.purged_below = self.purged_below.max(below.min(self.last_sequence() + 1));
         (self.first_sequence()..below.min(self.last_sequence() + 1))

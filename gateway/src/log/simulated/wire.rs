@@ -10,6 +10,7 @@ use super::{
     server::{Conditions, Server},
     store::Store,
 };
+use crate::process::clock;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -106,7 +107,11 @@ impl Wire {
             }
         };
         travel().await?;
-        let split = self.state.lock().split.clone();
+        let split = self.state.lock().split.as_mut().map(|(since, store)| {
+            // A server that is cut off still ages its own copy.
+            Arc::make_mut(store).expire(clock::unix().as_micros() as u64);
+            (*since, store.clone())
+        });
         let answer = serve(&mut self.server.look(), split.as_ref().map(|(since, store)| (&**store, since.elapsed())));
         self.server.served.notify_waiters();
         travel().await.and(answer)
