@@ -43,9 +43,11 @@ impl StoredMarker {
         !self.is_open() && self.marker.run >= self.sequence
     }
 
-    /// Such an end means nothing to the readers of `other`'s run, who still need their own.
+    /// Such an end means nothing to the readers of `other`'s run, who still need their own. A run from before a reset may
+    /// have the higher number, so the order in which the two were stored counts too.
     pub fn ends_a_run_before(&self, other: Self) -> bool {
-        !self.is_open() && self.marker.run < other.marker.run
+        let (own, others) = (self.marker.run, other.marker.run);
+        !self.is_open() && (own < others || own > others && self.time < other.time)
     }
 
     /// What is left of its lease, by the server's clock.

@@ -292,6 +292,23 @@ fn a_run_still_ends_when_its_topics_last_marker_is_a_late_end_of_an_earlier_run(
 }
 
 #[test]
+fn a_run_still_ends_when_its_topics_last_marker_ends_a_run_from_before_a_reset() {
+    simulate(1, async {
+        let (server, uploader) = start(Limits::default());
+        let old_end = (Marker { run: 300, end: Some(Outcome::Aborted) }, None);
+        let old_end = format::marker(format::marker_subject(PREFIX, "job"), old_end, 0, None);
+        server.change(|server| server.append(old_end)).unwrap();
+        let _upload = Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
+        let gateway = gateway_of(&server);
+        let pipe = open(&gateway, "topic=job&run=open", None).await;
+        assert_eq!(listen(&pipe, SECOND).await.0, "ready");
+        uploader.wire.disconnect(3600 * SECOND);
+        server.change(|server| server.store.remove(2, Removal::ByHand));
+        assert_eq!(listen(&pipe, 30 * SECOND).await.0.replace("ping ", ""), "close:aborted");
+    });
+}
+
+#[test]
 fn a_replay_from_the_earliest_that_retention_overtakes_skips_nothing_after_its_first_event() {
     for requests in 1..12 {
         simulate(1, async {
