@@ -211,6 +211,12 @@ impl Store {
         }
     }
 
+    /// Ages the copy of a server that is cut off. If the others have raised the limit since, it keeps what they keep.
+    pub fn expire_beside(&mut self, others: &Self, now: u64) {
+        let kept = others.records.get(others.gone).zip(self.limits.age).filter(|_| others.edited != self.edited);
+        self.expire(kept.map_or(now, |(first, age)| now.min(first.message.time + age - 1)));
+    }
+
     /// Call on a backup that is about to take the place of `present`.
     pub fn note_what_returns(&mut self, present: &Self) {
         for (own, other) in self.records.iter_mut().zip(&present.records) {

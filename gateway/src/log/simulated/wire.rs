@@ -107,12 +107,14 @@ impl Wire {
             }
         };
         travel().await?;
-        let split = self.state.lock().split.as_mut().map(|(since, store)| {
-            // A server that is cut off still ages its own copy.
-            Arc::make_mut(store).expire(clock::unix().as_micros() as u64);
-            (*since, store.clone())
-        });
-        let answer = serve(&mut self.server.look(), split.as_ref().map(|(since, store)| (&**store, since.elapsed())));
+        let answer = {
+            let mut server = self.server.look();
+            let split = self.state.lock().split.as_mut().map(|(since, store)| {
+                Arc::make_mut(store).expire_beside(&server.store, clock::unix().as_micros() as u64);
+                (*since, store.clone())
+            });
+            serve(&mut server, split.as_ref().map(|(since, store)| (&**store, since.elapsed())))
+        };
         self.server.served.notify_waiters();
         travel().await.and(answer)
     }
