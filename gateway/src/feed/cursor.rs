@@ -271,7 +271,7 @@ impl Cursor {
             return feed.page(after, Want { of, since: self.read_since(), lane }).await;
         };
         let near = listed.partition_point(|sequence| *sequence < next + PAGE_MESSAGES as u64) as u64;
-        match feed.recent(next - 1) {
+        match feed.recent(next - 1).or_else(|| list.events.clone()) {
             Some(page) => Ok(Some(page)),
             None if near * cost::REQUEST >= PAGE_MESSAGES as u64 => {
                 feed.page(next - 1, Want { of: None, since: None, lane }).await

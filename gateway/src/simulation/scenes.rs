@@ -331,3 +331,22 @@ fn a_replay_from_the_earliest_that_retention_overtakes_skips_nothing_after_its_f
         });
     }
 }
+
+#[test]
+fn a_small_snapshot_is_served_from_its_listing_and_a_larger_one_is_read() {
+    simulate(1, async {
+        let (server, long) = (Server::new(Limits::default()), "c".repeat(20_000));
+        publish(&server, ["a", "b", "a", "d"]);
+        let large =
+            Outgoing { subject: format::event_subject(PREFIX, "c"), headers: None, payload: long.clone().into() };
+        server.change(|server| server.append(large)).unwrap();
+        let cold = gateway_of(&server);
+        for (topics, words, reads) in
+            [("topic=a&topic=b", "b a ready".to_owned(), 0), ("topic=a&topic=c", format!("a {long} ready"), 1)]
+        {
+            let pipe = open(&cold, &format!("from=snapshot&{topics}"), None).await;
+            assert_eq!(listen(&pipe, SECOND).await.0, words);
+            assert_eq!(cold.feed().log.metrics.history_reads.get(), reads, "{topics}");
+        }
+    });
+}

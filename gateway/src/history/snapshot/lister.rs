@@ -10,6 +10,7 @@ use tidegate_core::topic::Pattern;
 use tokio::time::{Instant, timeout};
 
 use super::{
+    fetched::Fetched,
     latest::Latest,
     list::List,
     plan::{self, FEW, Way},
@@ -42,6 +43,7 @@ struct Lister<'a> {
     suspicion: &'a Suspicion,
     stream: &'a StreamState,
     latest: Latest,
+    fetched: Fetched,
     memory: Held,
     oversized: Vec<u64>,
     largest: u64,
@@ -52,7 +54,7 @@ pub async fn list(
     scanner: &Scanner,
     suspicion: &Suspicion,
     topics: &[Pattern],
-    stream: &StreamState,
+    (epoch, stream): (u32, &StreamState),
 ) -> Result<List, Error> {
     let (log, mut filters) = (&*scanner.log, Vec::new());
     for filter in subjects::filters(&log.subject_prefix, topics) {
@@ -62,22 +64,24 @@ pub async fn list(
     let most = filters.iter().fold(0, |sum: u64, (most, _)| sum.saturating_add(*most)).min(stream.subjects);
     let is_wide = most > MANY_SUBJECTS;
     if plan::needs_no_list(most, stream) {
-        return Ok(List { sequences: None, is_wide, oversized: Vec::new(), largest: 0, _memory: None });
+        return Ok(List { sequences: None, is_wide, events: None, oversized: Vec::new(), largest: 0, _memory: None });
     }
     let memory = reserve(log, most as usize).await?;
-    let latest = Latest::new(most as usize, stream.first_sequence);
-    let mut lister = Lister { scanner, log, suspicion, stream, latest, memory, oversized: Vec::new(), largest: 0 };
+    let (latest, fetched) = (Latest::new(most as usize, stream.first_sequence), Fetched::default());
+    let mut lister =
+        Lister { scanner, log, suspicion, stream, latest, fetched, memory, oversized: Vec::new(), largest: 0 };
     for (most, filter) in &filters {
         lister.list(filter, *most).await?;
     }
-    let Lister { latest, mut memory, mut oversized, largest, .. } = lister;
+    let Lister { latest, fetched, mut memory, mut oversized, largest, .. } = lister;
     let sequences = match latest.entries() {
         ..=SHORT => latest.into_sequences(),
         _ => log.account.offload(move || latest.into_sequences()).await,
     };
     oversized.sort_unstable();
-    memory.resize(size_of_val(&*sequences) + size_of_val(&*oversized));
-    Ok(List { sequences: Some(sequences), is_wide, oversized, largest, _memory: Some(memory) })
+    let events = fetched.into_page(scanner, epoch, &sequences).await;
+    memory.resize(size_of_val(&*sequences) + size_of_val(&*oversized) + events.as_ref().map_or(0, |page| page.weight));
+    Ok(List { sequences: Some(sequences), is_wide, events, oversized, largest, _memory: Some(memory) })
 }
 
 fn is_wildcard(filter: &str) -> bool {
@@ -169,6 +173,7 @@ impl Lister<'_> {
             }
             if let Some(message) = self.log.last_message_in(self.stream, subject).await? {
                 self.take(&message).await;
+                self.fetched.keep(message);
             }
         }
         Ok(())
