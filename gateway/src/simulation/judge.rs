@@ -13,11 +13,15 @@ use crate::{
         format::NAME_HEADER,
         simulated::{Conditions, Record, Removal, Store},
     },
+    process::clock,
     protocol::{position::Position, request::Start},
 };
 
 /// A gateway may notice a reset this late, in microseconds, and tell those too who have come since.
 const LATE_NOTICE: u64 = 90_000_000;
+
+/// What the stream sent before a reset may reach a gateway this much later, in microseconds.
+const IN_FLIGHT: u64 = 2_000_000;
 
 /// Gateways allow for servers whose clocks are this far apart.
 const SKEW: u64 = 1_000_000;
@@ -189,7 +193,9 @@ impl Judge {
         // A gateway may still be serving the era before, where the subscriber's id is also one of that. And where a
         // reset has left no trace, it may give out that era's last id, though none of its events.
         let is_stale = |era| is_id_of(place.id, server, era) || data.is_none() && has_no_trace(id, &server.store);
-        let first = first - usize::from(first > 0 && is_stale(first - 1));
+        let is_in_flight = |era: usize| server.earlier[era].1 + IN_FLIGHT > clock::unix().as_micros() as u64;
+        let goes_back = |era| is_stale(era) || is_in_flight(era) && !is_id_of(id, server, era + 1);
+        let first = first - usize::from(first > 0 && goes_back(first - 1));
         let named = Vec::from_iter((first..=server.era()).filter(|era| is_id_of(id, server, *era)));
         // The gateway was overtaken by a reset, and the id that it gave will get the subscriber a gap.
         let is_overtaken = named.last().is_some_and(|era| *era < server.era());
@@ -272,7 +278,7 @@ impl Judge {
         let (place, is_first) = (&self.place, self.place.eras.is_empty());
         match (removed, self.interest.start) {
             (Some(Removal::Superseded), _) => true,
-            (None, _) if *has_returned && (store.has_superseded || store.limits.is_partial_mirror) => true,
+            _ if *has_returned && (store.has_superseded || store.limits.is_partial_mirror) => true,
             // Where holes are normal, nothing tells one that was made by hand. docs/faults.md admits this.
             (Some(why), _)
                 if (store.has_superseded || store.limits.is_partial_mirror)
