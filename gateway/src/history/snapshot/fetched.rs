@@ -33,6 +33,7 @@ impl Fetched {
         for message in messages.collect::<Option<Vec<_>>>()? {
             page.push_shared(format::position(&message), scanner.large.decode(&scanner.log, message).await);
         }
+        scanner.log.metrics.history_messages.inc_by(sequences.len() as u64);
         Some(Arc::new(page))
     }
 }
