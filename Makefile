@@ -21,14 +21,14 @@ release:
 tools:
 	tests/tools/install.sh debian nats older-nats control-plane jaeger released schemathesis
 
-lint: fuzz-lint client-lint chart-lint cluster-lint python-lint go-lint java-lint
+lint: fuzz-lint client-lint chart-lint cluster-lint docs-lint python-lint go-lint java-lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
 # Most end-to-end tests wait on timers, so more of them run at once than there are cores.
-test: tools lint build
+test: tools lint build docs-check
 	cargo test --locked --workspace -- --test-threads=4
-	$(MAKE) test-oldest-nats client-test
+	$(MAKE) test-oldest-nats client-test docs-test
 
 # What leans hardest on JetStream runs again on the oldest series that is supported.
 test-oldest-nats: tools build

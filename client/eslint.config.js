@@ -13,10 +13,13 @@ export default defineConfig(
   { files: ["**/react.ts", "**/*.{tsx,jsx}"], extends: [reactHooks.configs.flat.recommended] },
   { files: ["**/*.jsx"], languageOptions: { parserOptions: { ecmaFeatures: { jsx: true } } } },
   {
-    files: ["**/{console,browser,chat,clients,django,test}/**/*.{js,jsx}"],
+    files: ["**/{console,browser,chat,clients,django,gap,notifications,test,manual}/**/*.{js,jsx}"],
     languageOptions: { globals: globals.browser },
   },
-  { files: ["**/{scripts,backend,chat,test,cluster}/**/*.{js,mjs}"], languageOptions: { globals: globals.node } },
+  {
+    files: ["**/{scripts,backend,chat,notifications,test,cluster,manual}/**/*.{js,mjs}"],
+    languageOptions: { globals: globals.node },
+  },
   {
     files: ["**/clients/*.html"],
     plugins: { html },

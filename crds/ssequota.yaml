@@ -58,7 +58,7 @@ spec:
                 - message: must be a size from 0 to 1Pi, such as 4096, 256Ki or 1.5M
                   rule: "type(self) == int ? self >= 0 && self <= 1125899906842624 : self.matches('^[0-9]{1,18}([.][0-9]{1,3})?([kMGTP]|[KMGTP]i|[eE][0-9]{1,2})?$') && !quantity(self).isGreaterThan(quantity('1125899906842624'))"
               channels:
-                description: How many channels may be served. A stream that a deleted channel has left behind counts as one.
+                description: How many channels may be served. A JetStream stream that a deleted channel has left behind counts as one.
                 format: int32
                 maximum: 2000000000.0
                 minimum: 0.0
@@ -70,7 +70,7 @@ spec:
                 minimum: 0.0
                 type: integer
               storage:
-                description: How many bytes their streams may reserve, on all replicas. Retained streams count too.
+                description: How many bytes their JetStream streams may reserve, on all replicas. Retained ones count too.
                 maxLength: 64
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -87,7 +87,7 @@ spec:
             description: What the operator last saw.
             properties:
               retained:
-                description: The streams that deleted channels have left behind, largest first, and at most 100 of them.
+                description: The JetStream streams that deleted channels have left behind, largest first, and at most 100 of them.
                 items:
                   properties:
                     since:
@@ -110,11 +110,11 @@ spec:
                 description: What the namespace uses. It may lag by some seconds.
                 properties:
                   channels:
-                    description: The channels that have been let in, and the retained streams.
+                    description: The channels that have been let in, and the retained JetStream streams.
                     format: int64
                     type: integer
                   storage:
-                    description: What their streams reserve, on all replicas.
+                    description: What their JetStream streams reserve, on all replicas.
                     type: string
                   subscribers:
                     description: The open streams on the gateway that has the most of them, since the limit is for each gateway.

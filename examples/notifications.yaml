@@ -11,6 +11,8 @@ spec:
       topics: ["news", "user.{sub}.>"]
   publish:
     tokenSecretRef: {name: notifications, key: token}
+  cors:
+    allowedOrigins: ["http://127.0.0.1:3000", "http://localhost:3000"]
   retention:
     maxAge: 7d
   limits:

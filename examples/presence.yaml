@@ -1,4 +1,4 @@
-# Each signed-in user may enter any room, and sees who else is there. See docs/presence.md.
+# Each signed-in user may enter any room, and sees who else is there. See docs/guides/show-presence.md.
 apiVersion: tidegate.dev/v1alpha1
 kind: SseChannel
 metadata:

@@ -1,4 +1,4 @@
-# A channel with runs. See docs/runs.md.
+# A channel with runs. See docs/guides/stream-a-run.md.
 apiVersion: v1
 kind: Secret
 metadata:

@@ -28,7 +28,7 @@ paths:
       tags: [read]
       summary: Subscribe
       description: |
-        A `POST` with `Accept: text/event-stream` and no body does the same. A request with that `Accept` gets a passing
+        A `POST` with `Accept: text/event-stream` and no body does the same. A request with that `Accept` gets a temporary
         refusal as a 200 with a `reconnect` event, since any other status stops an `EventSource` for good.
       security: &reader [{}, {readerBearer: []}, {readerParameter: []}]
       parameters: &subscription
@@ -275,7 +275,7 @@ paths:
     post:
       operationId: revoke
       tags: [write]
-      summary: End a subject's streams, and refuse the tokens that it has
+      summary: End a user's streams, and refuse the JWTs that the user has
       description: Takes a token of the channel's `revoke`, or of its `publish`.
       security: *publisher
       requestBody:
@@ -307,7 +307,7 @@ paths:
     delete:
       operationId: liftRevocation
       tags: [write]
-      summary: Lift a subject's revocation, so that its tokens count again
+      summary: Lift a user's revocation, so that those JWTs count again
       description: Takes the same tokens as revoking. It is safe to repeat, also for a subject that isn't revoked.
       security: *publisher
       parameters:
@@ -467,12 +467,12 @@ components:
       maxLength: 63
       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
     Topic:
-      description: Dot-separated tokens without whitespace, control characters, `*` or `>`.
+      description: Dot-separated segments without whitespace, control characters, `*` or `>`.
       type: string
       maxLength: 255
       pattern: ^([^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+(\.[^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+)*)?$
     Pattern:
-      description: A topic in which `*` may stand for one token, and `>` for the rest.
+      description: A topic in which `*` may stand for one segment, and `>` for the rest.
       type: string
       maxLength: 255
       pattern: ^(([^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+|\*)\.)*([^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+|\*|>)$

@@ -1,5 +1,5 @@
 # The side-by-side benchmark, such as `make bench ROWS=burst,paced SERVERS=tidegate,nchan RUNS=1`.
-# docs/performance.md has the rows and the method.
+# docs/internals/benchmark.md has the rows and the method.
 .PHONY: bench
 
 # Comma-separated. Empty means all.

@@ -7,7 +7,7 @@ CONTEXT :=
 ONLY :=
 
 test-cluster: build
-	tests/tools/install.sh image-packages nats control-plane jaeger released $(if $(CONTEXT),,node)
+	tests/tools/install.sh image-packages nats control-plane jaeger released on-call $(if $(CONTEXT),,node)
 	$(if $(CONTEXT),CONTEXT="$(CONTEXT)",tests/node/with-node.sh) tests/cluster/run.sh $(ONLY)
 
 # Makes a kind cluster for the tests, with a kubeconfig of its own, and deletes it after.

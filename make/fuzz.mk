@@ -1,4 +1,4 @@
-# Coverage-guided fuzzing of our parsers, all targets at once. docs/fuzzing.md says what they check.
+# Coverage-guided fuzzing of our parsers, all targets at once. docs/internals/fuzzing.md says what they check.
 .PHONY: fuzz fuzz-build fuzz-lint
 
 TARGETS := $(notdir $(wildcard fuzz/seeds/*))

@@ -1,4 +1,4 @@
-# The quick loop, and the promise in simulation. docs/simulation.md has the method.
+# The quick loop, and the promise in simulation. docs/internals/simulation.md has the method.
 .PHONY: check simulate guards
 
 # Needs nothing but Rust. It leaves out the tests that start other programs.

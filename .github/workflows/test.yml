@@ -26,6 +26,7 @@ jobs:
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: apt-get update && apt-get install --yes python3-venv
       - run: make test
+      - run: make docs-links
 
   cluster:
     runs-on: ubuntu-24.04

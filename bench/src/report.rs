@@ -23,7 +23,7 @@ use crate::servers::Kind;
 const TABLES_START: &str = "<!-- tables: written by `tidegate-bench report` -->";
 const NEIGHBOUR_START: &str = "<!-- the row `neighbour`: written by `tidegate-bench report` -->";
 const TABLES_END: &str = "<!-- end of tables -->";
-const PICTURE: &str = "![Bar charts of the main lines of the table below](performance.svg)";
+const PICTURE: &str = "![Bar charts of the main lines of the table below](benchmark.svg)";
 
 #[derive(clap::Args)]
 pub struct Output {
@@ -36,7 +36,7 @@ pub struct Output {
     /// The folder for samples.jsonl, which is added to, and for tables.md and chart.svg
     #[arg(long, default_value = "bench/results", value_name = "DIR")]
     pub out: PathBuf,
-    /// Also put the tables into performance.md in this folder, and the chart beside it
+    /// Also put the tables into internals/benchmark.md in this folder, and the chart beside it
     #[arg(long, value_name = "DIR")]
     docs: Option<PathBuf>,
     /// Also put the table of headlines into this file
@@ -74,14 +74,16 @@ impl Output {
         write(&self.out.join("chart.svg"), &chart)?;
         let ours = || summary.all().filter(|sample| sample.server == Kind::Tidegate);
         if let Some(docs) = self.docs.as_ref().filter(|_| ours().any(manual::is_neighbours)) {
-            rewrite(&docs.join("performance.md"), NEIGHBOUR_START, |before| manual::neighbour(&summary, before))?;
+            rewrite(&docs.join("internals/benchmark.md"), NEIGHBOUR_START, |before| {
+                manual::neighbour(&summary, before)
+            })?;
         }
         if let Some(docs) = self.docs.as_ref().filter(|_| !ours().all(manual::is_neighbours)) {
-            rewrite(&docs.join("performance.md"), TABLES_START, |before| {
+            rewrite(&docs.join("internals/benchmark.md"), TABLES_START, |before| {
                 format!("{PICTURE}\n\n{}", manual::page(&summary, before))
             })?;
             match chart::is_whole(&summary) {
-                true => write(&docs.join("performance.svg"), &chart)?,
+                true => write(&docs.join("internals/benchmark.svg"), &chart)?,
                 false => eprintln!("The manual's chart stays as it is, since some of its rows have no samples."),
             }
         }

@@ -24,7 +24,7 @@ const PUBLISHERS: usize = 16;
 /// Streams on an HTTP/2 connection, as a proxy would send them. All three servers allow this many by default.
 const MULTIPLEX: usize = 100;
 
-/// Takes a row's measurements, in the order in which the row names them. A peer may make only the first.
+/// Takes a row's measurements, in the order in which the row names them. A peer may stop before the last.
 pub type Record<'a> = &'a mut dyn FnMut(Figures) -> Result<()>;
 
 pub struct Row {
@@ -99,7 +99,7 @@ pub const ROWS: &[Row] = &[
         name: "users",
         about: "1,000 users resume a topic each, from anywhere in 1,000,000 events and in 100,000",
         servers: &[Tidegate, Nchan, Centrifugo, NchanRedis, CentrifugoRedis],
-        measurements: &["users", "users-again", "users-beside", "users-100000", "users-scattered"],
+        measurements: &["users-scattered", "users", "users-again", "users-beside", "users-100000"],
         run: Whole(users::run),
     },
     Row {

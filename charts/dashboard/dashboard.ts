@@ -154,7 +154,7 @@ const rows = {
     graph("Starved subscribers", "They were owed events, got none, and were told to reconnect.", "ops", {
       "{{cause}}": rate(channel("starved_subscribers_total"), "cause"),
     }),
-    graph("Lagging readers", "They fell behind the ring, and catch up from JetStream.", "short", {
+    graph("Lagging readers", "They fell behind the cache of recent events, and catch up from JetStream.", "short", {
       "{{channel}}": `topk(10, ${sum(channel("lagging_readers"), "channel")})`,
     }),
     graph("Replays", "Subscribers who were sent past events, and the reads of JetStream that they shared.", "ops", {
@@ -196,7 +196,7 @@ const rows = {
     }).max(1),
     graph(
       "Memory committed",
-      "Of the limit, with the rings counted as full. At 80% new streams are turned away.",
+      "Of the limit, with the cache of recent events counted as full. At 80% new streams are turned away.",
       "percentunit",
       {
         "{{pod}}": `(${pod("memory_used_bytes")} + ${pod("ring_limit_bytes")} - ${pod("ring_bytes")}) / ${pod("memory_limit_bytes")}`,
@@ -204,7 +204,7 @@ const rows = {
     )
       .max(1)
       .noValue("No memory limit"),
-    graph("Ring memory", "Full is normal. It is too small only if readers lag.", "percentunit", {
+    graph("Ring memory", "The cache of recent events. Full is normal. It is too small only if readers lag.", "percentunit", {
       "{{pod}}": `${pod("ring_bytes")} / ${pod("ring_limit_bytes")}`,
     }).max(1),
     graph("Memory", "Resident. Socket buffers count toward a pod's limit too.", "bytes", {

@@ -5,6 +5,7 @@ image:
   tag: ""
   # "sha256:…". Wins over the tag.
   digest: ""
+  # When the kubelet pulls the image.
   pullPolicy: IfNotPresent
 
 # For every pod, as [{name: SECRET}].
@@ -13,8 +14,8 @@ imagePullSecrets: []
 # What every object's name starts with. Defaults to RELEASE-tidegate, or RELEASE if that contains "tidegate".
 fullnameOverride: ""
 
-# The first token of every NATS subject, and the start of every stream's name. Two installs share one NATS by
-# different prefixes. A new prefix starts every channel empty.
+# The first segment of every NATS subject, and the start of every JetStream stream's name. Two installs share one NATS
+# by different prefixes. A new prefix starts every channel empty.
 prefix: sse
 
 # Where browsers reach the gateways, such as https://events.example.com. Channels show it in status.url.
@@ -54,7 +55,7 @@ tracing:
   sampleRatio: 0.01
 
 gateway:
-  # Ignored under autoscaling, which goes on from the count that it finds.
+  # How many gateways run. Ignored under autoscaling, which goes on from the count that it finds.
   replicas: 2
   # How long a stopping pod goes on serving, so that load balancers have dropped it before it drains.
   preStopSeconds: 5
@@ -79,24 +80,31 @@ gateway:
   tlsSecret: ""
 
   service:
+    # ClusterIP, NodePort or LoadBalancer.
     type: ClusterIP
     # 0: 80, or 443 with tlsSecret.
     port: 0
+    # The Service's annotations.
     annotations: {}
-    # SingleStack, PreferDualStack or RequireDualStack, and such as [IPv6, IPv4]. Empty: the cluster's default.
+    # SingleStack, PreferDualStack or RequireDualStack. Empty: the cluster's default.
     ipFamilyPolicy: ""
+    # Such as [IPv6, IPv4]. Empty: the cluster's default.
     ipFamilies: []
     # For NodePort and LoadBalancer. Local keeps subscribers' addresses.
     externalTrafficPolicy: Cluster
     # For NodePort and LoadBalancer. 0: the cluster chooses.
     nodePort: 0
-    # For LoadBalancer: which implementation serves it, and the networks that may connect.
+    # For LoadBalancer: which implementation serves it.
     loadBalancerClass: ""
+    # For LoadBalancer: the networks that may connect.
     loadBalancerSourceRanges: []
 
   autoscaling:
+    # Adds a HorizontalPodAutoscaler for the gateways.
     enabled: false
+    # The fewest gateways.
     minReplicas: 2
+    # The most gateways.
     maxReplicas: 10
     # Percent of the CPU request. 0: don't scale on CPU.
     cpuUtilization: 70
@@ -109,24 +117,33 @@ gateway:
         stabilizationWindowSeconds: 600
         policies: [{type: Pods, value: 1, periodSeconds: 120}]
 
+  # Each gateway's CPU and memory: see docs/guides/size.md.
   resources:
     requests: {cpu: 250m, memory: 128Mi}
     limits: {memory: 512Mi}
-  # These ten mean the same under `operator` and `nats`.
+  # More environment variables for the container.
   extraEnv: []
+  # More volumes for the pod.
   extraVolumes: []
+  # Where the container mounts them.
   extraVolumeMounts: []
+  # The pod's annotations.
   podAnnotations: {}
+  # More labels for the pod.
   podLabels: {}
+  # The pod's node selector.
   nodeSelector: {}
+  # The pod's tolerations.
   tolerations: []
+  # The pod's affinity.
   affinity: {}
+  # The pod's priority class.
   priorityClassName: ""
   # Empty: spread over nodes and, unless `affinity` has a podAntiAffinity, over zones where the nodes name one.
   topologySpreadConstraints: []
 
 operator:
-  # One leads, the others stand by. Events flow without any.
+  # How many operators run. One leads, the others stand by. Events flow without any.
   replicas: 1
   # The namespaces whose channels it serves, with a Role in each. Empty: all, with a ClusterRole.
   namespaces: []
@@ -140,15 +157,17 @@ operator:
   # The quota of each namespace that has no SseQuota, with the same fields, such as
   # {channels: 10, storage: 1Gi, subscribers: 20000, eventsPerSecond: 500, bytesPerSecond: 5Mi}.
   defaultQuota: {}
-  # The most that each namespace's streams may reserve on all their replicas, such as {"*": 1Gi, shop: 5Gi}.
+  # The most that each namespace's JetStream streams may reserve on all their replicas, such as {"*": 1Gi, shop: 5Gi}.
   # It holds beside any other quota, and the lower one counts.
   storageQuota: {}
-  # The same, for streams with Memory storage alone.
+  # The same, for those with Memory storage alone.
   memoryQuota: {}
 
+  # Each operator's CPU and memory.
   resources:
     requests: {cpu: 20m, memory: 64Mi}
     limits: {memory: 256Mi}
+  # These ten mean the same as under `gateway`.
   extraEnv: []
   extraVolumes: []
   extraVolumeMounts: []
@@ -162,7 +181,7 @@ operator:
 
 # The bundled NATS. It is left out when externalNats.urls is set.
 nats:
-  # It needs a shell and wget, as the alpine variant has.
+  # The image. It needs a shell and wget, as the alpine variant has.
   image:
     repository: docker.io/library/nats
     tag: 2.15.3-alpine
@@ -186,13 +205,15 @@ nats:
   # A Secret with a password under each user's name: operator, gateway, publisher, each publisher-NAMESPACE and,
   # for three nodes, route. Empty: they are made up once, and kept.
   existingSecret: ""
-  # Opens the monitoring port, 8222, to other pods. It asks for no login, and lists every stream and user.
+  # Opens the monitoring port, 8222, to other pods. It asks for no login, and lists every JetStream stream and user.
   exposeMonitoring: false
 
+  # Each NATS server's CPU and memory. Gateways refuse publishes that would fill the memory limit. 1Gi is for about
+  # 90 channels in steady use: see "Memory" in docs/nats.md.
   resources:
     requests: {cpu: 100m, memory: 256Mi}
-    # Gateways refuse publishes that would fill this. 1Gi is for about 90 channels in steady use: see "Memory" in docs/nats.md.
     limits: {memory: 1Gi}
+  # These ten mean the same as under `gateway`.
   extraEnv: []
   extraVolumes: []
   extraVolumeMounts: []
@@ -208,14 +229,15 @@ nats:
 externalNats:
   # 2.11 or later, such as [tls://nats.example.com:4222].
   urls: []
-  # The JetStream domain, where the urls are leaf nodes and the streams are elsewhere.
+  # The JetStream domain, where the urls are leaf nodes and JetStream runs elsewhere.
   domain: ""
   # The memory that one server has for Tidegate. Gateways refuse publishes that would fill it: see "Memory" in docs/nats.md.
   # Empty: they bound only idempotency keys and topics, as for 1Gi.
   memory: ""
-  # How each part signs in. `method` says which keys its Secret holds:
-  # password (user, password), token (token) or creds (nats.creds). No Secret: no credentials.
+  # How the gateways sign in. `method` says which keys the Secret holds: `password` (`user` and `password`), `token`
+  # (`token`) or `creds` (`nats.creds`). No Secret: no credentials.
   gateway: {method: password, secret: ""}
+  # How the operator signs in, in the same form.
   operator: {method: password, secret: ""}
   # A Secret whose ca.crt signed the server's certificate. Empty: the public authorities.
   caSecret: ""
@@ -245,8 +267,11 @@ disruptionBudgets: true
 
 # Routes /channels on a host to the gateways.
 ingress:
+  # Adds the Ingress.
   enabled: false
+  # The IngressClass. Empty: the cluster's default.
   className: ""
+  # Such as events.example.com.
   host: ""
   # A kubernetes.io/tls Secret for the host. Empty: plain HTTP.
   tlsSecret: ""
@@ -255,16 +280,20 @@ ingress:
 
 # The same through the Gateway API.
 httpRoute:
+  # Adds the HTTPRoute.
   enabled: false
-  # Such as [{name: public, namespace: gateways}].
+  # The Gateways to attach to, such as [{name: public, namespace: gateways}].
   parentRefs: []
+  # Such as [events.example.com].
   hostnames: []
   # A stream is one long response, and 0s means no timeout. Empty leaves the field out, for a Gateway that refuses it.
   requestTimeout: 0s
+  # The HTTPRoute's annotations.
   annotations: {}
 
 # Limits who may connect to the release's pods, and not where they connect. Each list holds NetworkPolicy peers.
 networkPolicy:
+  # Adds the NetworkPolicies.
   enabled: false
   # To the gateways' public port. Empty: anyone.
   subscribers: []
@@ -273,21 +302,29 @@ networkPolicy:
   # To the bundled NATS, besides the gateways, the operator and nats.publisherNamespaces.
   publishers: []
 
-# For the Prometheus Operator. `labels` are what your Prometheus selects by.
+# For the Prometheus Operator.
 serviceMonitor:
+  # Adds the ServiceMonitor.
   enabled: false
+  # How often Prometheus scrapes.
   interval: 30s
+  # The labels that your Prometheus selects ServiceMonitors by.
   labels: {}
 
 # The alerts. They need serviceMonitor, whose job names they select.
 prometheusRule:
+  # Adds the PrometheusRule.
   enabled: false
+  # The labels that your Prometheus selects rules by.
   labels: {}
   # Names of alerts to leave out.
   disabled: []
 
 # A ConfigMap for Grafana's dashboard sidecar.
 dashboard:
+  # Adds the ConfigMap.
   enabled: false
+  # The labels that the sidecar selects by.
   labels: {grafana_dashboard: "1"}
+  # The ConfigMap's annotations.
   annotations: {}

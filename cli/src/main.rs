@@ -38,7 +38,7 @@ enum Command {
     Dev(dev::Args),
     /// Serve the channels that an operator has set up
     Gateway(gateway::Args),
-    /// Turn a cluster's SseChannels into streams and gateway configuration
+    /// Turn a cluster's SseChannels into JetStream streams and gateway configuration
     Operator(operator::Args),
     /// Validate manifests as the API server would, and print each channel and quota with its defaults
     Check(check::Args),

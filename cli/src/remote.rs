@@ -12,10 +12,10 @@ use url::{Host, Url};
 pub struct Target {
     /// The channel, such as http://127.0.0.1:8080/channels/shop/orders
     url: Secret,
-    /// The token to send as Authorization: Bearer
+    /// The publish token or subscriber token, sent as Authorization: Bearer
     #[arg(long, env = "TIDEGATE_TOKEN", hide_env_values = true)]
     token: Option<Secret>,
-    /// A file whose first line is that token
+    /// A file whose first line is that bearer token
     #[arg(long, env = "TIDEGATE_TOKEN_FILE", value_name = "FILE", conflicts_with = "token")]
     token_file: Option<PathBuf>,
     /// Take any TLS certificate, as for a gateway that is reached by another name than its own

@@ -28,7 +28,7 @@ pub struct Args {
     /// The key's id in a JWKS
     #[arg(long, env = "TIDEGATE_TOKEN_KID")]
     kid: Option<String>,
-    /// Whom the token is for
+    /// The user id
     #[arg(long, env = "TIDEGATE_TOKEN_SUB")]
     sub: Option<String>,
     /// The issuer
@@ -43,7 +43,7 @@ pub struct Args {
     /// Any other claim. The value is JSON, or else text. Repeatable
     #[arg(long, env = "TIDEGATE_TOKEN_CLAIM", value_name = "NAME=VALUE", value_parser = parse_claim)]
     claim: Vec<(String, Value)>,
-    /// How long the token lasts
+    /// How long the JWT lasts
     #[arg(long, env = "TIDEGATE_TOKEN_TTL", value_name = "DURATION", default_value = "1h", value_parser = parse_duration)]
     ttl: Duration,
     #[command(flatten)]

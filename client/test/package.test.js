@@ -145,11 +145,4 @@ suite("the package", () => {
       assert.equal(orders(program), "1234567");
     }
   });
-
-  test("docs/backends.md shows the examples as they are", () => {
-    const page = readFileSync(join(ROOT, "docs/backends.md"), "utf8");
-    const shown = [...page.matchAll(/\]\(\.\.\/(examples\/backend\/\S+)\):\n\n```\w+\n(.*?)```/gs)];
-    assert.equal(shown.length, 7);
-    for (const [, file, code] of shown) assert(readFileSync(join(ROOT, file), "utf8").endsWith(code), file);
-  });
 });

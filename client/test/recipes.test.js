@@ -1,10 +1,8 @@
 // The recipes for clients that we didn't write, each with its real library.
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { describe, test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
-import { backend, createChannel, ROOT, startGateway } from "./rig/backend.js";
+import { backend, createChannel, startGateway } from "./rig/backend.js";
 import { testIn } from "./rig/browser.js";
 import { until } from "./rig/process.js";
 import { startProxy } from "./rig/proxy.js";
@@ -150,11 +148,13 @@ describe("recipes", { concurrency: 15 }, () => {
     const once = { ...recipe, browsers: recipe.browsers?.slice(0, 1) };
     declare(once, "shows no heartbeat, hears of a gap, and stops at `close`", (t) => heedsControlEvents(t, recipe));
   }
-
-  test("docs/recipes.md shows them as they are", () => {
-    const text = readFileSync(join(ROOT, "docs/recipes.md"), "utf8");
-    const shown = [...text.matchAll(/\]\(\.\.\/(examples\/clients\/\S+)\):\n\n```\w+\n(.*?)```/gs)];
-    assert.equal(shown.length, RECIPES.length);
-    for (const [, file, code] of shown) assert(readFileSync(join(ROOT, file), "utf8").endsWith(code), file);
-  });
+  for (const recipe of RECIPES.filter(({ browsers }) => !browsers)) {
+    declare(recipe, "stops at a 431", async (t) => {
+      const [channel, proxy] = [await createChannel(), await startProxy(t, (await backend()).url)];
+      proxy.answer = { status: 431 };
+      const { program } = await follow(t, recipe, channel, proxy.url);
+      await until(() => program.ended || proxy.requests.length > 1);
+      assert.equal(proxy.requests.length, 1);
+    });
+  }
 });

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { startGateway } from "./rig/backend.js";
 import { testInBoth } from "./rig/browser.js";
 import { until } from "./rig/process.js";
-import { scene, suite } from "./rig/scene.js";
+import { FAST, scene, suite } from "./rig/scene.js";
 
 const waitOf = ({ nextAttemptAt, at }) => nextAttemptAt - at;
 const backoffOf = async (tab, attempt) =>
@@ -136,6 +136,13 @@ suite("reconnecting", () => {
       [400, 404],
     );
     assert.equal(proxy.requests.length, 2);
+  });
+
+  test("a 431 is final, since the same headers would get it again", async (t) => {
+    const { proxy, tab } = await scene(t);
+    proxy.answer = { status: 431 };
+    const { cause } = await tab.follow({ backoff: { ...FAST, retries: 2 } }, "closed");
+    assert.deepEqual([cause.reason, cause.status, proxy.requests.length], ["http", 431, 1]);
   });
 
   test("`close` is final, and a loop throws its reason after the events before it", async (t) => {

@@ -9,7 +9,7 @@ use crate::{
     topic::{InvalidTopic, MAX_BYTES, Pattern, is_reserved},
 };
 
-/// Such as `user.{sub}.>`. A placeholder may be a whole token or a part of one.
+/// Such as `user.{sub}.>`. A placeholder may be a whole segment or a part of one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Grant(String);
@@ -46,19 +46,19 @@ fn fill(template: &str, mut value: impl FnMut(&str) -> Option<String>) -> Option
     Some(filled)
 }
 
-/// Keeps a value one token. `~` is escaped too, so two values never give the same token.
+/// Keeps a value one segment. `~` is escaped too, so two values never give the same segment.
 fn escape(value: &str) -> String {
-    let mut token = String::with_capacity(value.len());
+    let mut segment = String::with_capacity(value.len());
     for character in value.chars() {
         if is_reserved(character) || character == '~' {
             for byte in character.encode_utf8(&mut [0; 4]).bytes() {
-                let _ = write!(token, "~{byte:02X}");
+                let _ = write!(segment, "~{byte:02X}");
             }
         } else {
-            token.push(character);
+            segment.push(character);
         }
     }
-    token
+    segment
 }
 
 impl FromStr for Grant {

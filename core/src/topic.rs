@@ -35,21 +35,21 @@ fn check(text: &str) -> Result<(), InvalidTopic> {
     if text.len() > MAX_BYTES {
         return refuse("is longer than the limit of 255 bytes");
     }
-    let mut tokens = text.split('.').peekable();
-    while let Some(token) = tokens.next() {
-        match token {
-            "" => return refuse("has an empty token: look for a leading, trailing or doubled dot"),
-            ">" if tokens.peek().is_some() => return refuse("has \">\" before its last token"),
+    let mut segments = text.split('.').peekable();
+    while let Some(segment) = segments.next() {
+        match segment {
+            "" => return refuse("has an empty segment: look for a leading, trailing or doubled dot"),
+            ">" if segments.peek().is_some() => return refuse("has \">\" before its last segment"),
             "*" | ">" => {}
-            _ if token.contains(['*', '>']) => return refuse("has \"*\" or \">\" inside a token"),
-            _ if token.contains(is_reserved) => return refuse("has whitespace or a control character"),
+            _ if segment.contains(['*', '>']) => return refuse("has \"*\" or \">\" inside a segment"),
+            _ if segment.contains(is_reserved) => return refuse("has whitespace or a control character"),
             _ => {}
         }
     }
     Ok(())
 }
 
-/// Dot-separated tokens, such as `user.42.cart`.
+/// Dot-separated segments, such as `user.42.cart`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topic(String);
 
@@ -77,7 +77,7 @@ impl FromStr for Topic {
     }
 }
 
-/// A topic that may hold the wildcards `*` (one token) and `>` (one or more, at the end).
+/// A topic that may hold the wildcards `*` (one segment) and `>` (one or more, at the end).
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Pattern(Box<str>);
@@ -107,16 +107,16 @@ impl Pattern {
 
     /// Whether every topic that `other` matches is matched by this pattern too.
     pub fn covers(&self, other: &Self) -> bool {
-        self.walk(&other.0, |token| token != ">")
+        self.walk(&other.0, |segment| segment != ">")
     }
 
-    fn walk(&self, text: &str, is_one_token: impl Fn(&str) -> bool) -> bool {
+    fn walk(&self, text: &str, is_one_segment: impl Fn(&str) -> bool) -> bool {
         let mut theirs = text.split('.');
         for ours in self.0.split('.') {
             match (ours, theirs.next()) {
                 (">", Some(_)) => return true,
-                ("*", Some(token)) if is_one_token(token) => {}
-                (_, Some(token)) if ours == token => {}
+                ("*", Some(segment)) if is_one_segment(segment) => {}
+                (_, Some(segment)) if ours == segment => {}
                 _ => return false,
             }
         }
@@ -160,10 +160,10 @@ mod tests {
 
     #[test]
     fn a_pattern_covers_another_exactly_when_it_matches_all_its_topics() {
-        let words = |tokens: &[&str], depth| {
-            let mut all: Vec<String> = tokens.iter().map(|token| token.to_string()).collect();
+        let words = |segments: &[&str], depth| {
+            let mut all: Vec<String> = segments.iter().map(|segment| segment.to_string()).collect();
             for _ in 1..depth {
-                all.extend(all.clone().iter().flat_map(|word| tokens.iter().map(move |t| format!("{word}.{t}"))));
+                all.extend(all.clone().iter().flat_map(|word| segments.iter().map(move |t| format!("{word}.{t}"))));
             }
             all
         };
@@ -178,12 +178,12 @@ mod tests {
     #[test]
     fn a_bad_topic_is_refused_with_its_fault() {
         for (text, fault) in [
-            ("", "empty token"),
-            ("a..b", "empty token"),
+            ("", "empty segment"),
+            ("a..b", "empty segment"),
             ("a b", "whitespace"),
             ("a\u{a0}b", "whitespace"),
             ("a\r\nPUB", "whitespace"),
-            ("a*", "inside a token"),
+            ("a*", "inside a segment"),
             ("a.*", "wildcard"),
             (">.a", "before its last"),
             (&"x".repeat(256), "255 bytes"),

@@ -33,10 +33,10 @@ type SizeOrZero = Size<{ 1 << 30 }, true>;
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct SseQuotaSpec {
-    /// How many channels may be served. A stream that a deleted channel has left behind counts as one.
+    /// How many channels may be served. A JetStream stream that a deleted channel has left behind counts as one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub channels: Option<CountOrZero>,
-    /// How many bytes their streams may reserve, on all replicas. Retained streams count too.
+    /// How many bytes their JetStream streams may reserve, on all replicas. Retained ones count too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage: Option<SizeOrZero>,
     /// How many subscribers they may have on each gateway.
@@ -67,16 +67,16 @@ pub struct SseQuotaStatus {
     /// What the namespace uses. It may lag by some seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<Used>,
-    /// The streams that deleted channels have left behind, largest first, and at most 100 of them.
+    /// The JetStream streams that deleted channels have left behind, largest first, and at most 100 of them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retained: Vec<RetainedStream>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Used {
-    /// The channels that have been let in, and the retained streams.
+    /// The channels that have been let in, and the retained JetStream streams.
     pub channels: i64,
-    /// What their streams reserve, on all replicas.
+    /// What their JetStream streams reserve, on all replicas.
     pub storage: String,
     /// The open streams on the gateway that has the most of them, since the limit is for each gateway.
     pub subscribers: i64,

@@ -37,10 +37,12 @@ pub struct SseChannelSpec {
     /// Turns publishing over HTTP on. Publishing straight to NATS needs nothing here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub publish: Option<Publish>,
-    /// Lets tokens of its own revoke subjects, as on a channel with no `publish`. A publish token may always revoke.
+    /// Adds revoke tokens, which a channel with no `publish` needs to sign users out. A publish token may always
+    /// revoke. It needs `access.jwt` or `access.callback`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revoke: Option<Revoke>,
-    /// Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end.
+    /// Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end. It needs
+    /// `publish`, and can't go with `retention.maxEventsPerTopic`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub runs: Option<Runs>,
     /// Keeps a list of who is subscribed to some topics. It needs `access.jwt` or `access.callback`.
@@ -50,6 +52,7 @@ pub struct SseChannelSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<Retention>,
     /// Serves a JetStream stream that exists, instead of `retention` and `publish`. Tidegate never changes it.
+    /// `source` can't be added to a channel or removed from it later.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Source>,
     /// What a subscriber gets after a silence, so that proxies keep its connection and it can tell a dead one.
@@ -81,14 +84,14 @@ pub struct SecretKeyRef {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Publish {
-    /// The bearer tokens that may publish, one a line. Keep two lines while you rotate one.
+    /// The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one.
     pub token_secret_ref: SecretKeyRef,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Revoke {
-    /// The bearer tokens that may revoke and do nothing else, one a line.
+    /// The revoke tokens, which may revoke and do nothing else: up to 64, one a line, trimmed.
     pub token_secret_ref: SecretKeyRef,
 }
 
@@ -102,8 +105,8 @@ pub struct Retention {
     /// How many events are kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_events: Option<Count>,
-    /// How many events each topic keeps. Superseded events go, and are no gap. A full stream then refuses new
-    /// events instead of dropping old ones.
+    /// How many events each topic keeps. A newer event replaces the oldest, which causes no gap. When the channel is
+    /// full, it refuses other events and still accepts those that replace one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_events_per_topic: Option<Count>,
     /// Where NATS keeps events. It can't change later.
@@ -111,7 +114,7 @@ pub struct Retention {
     /// How many NATS servers keep a copy. Absent, the operator's --default-replicas.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replicas: Option<Count<5>>,
-    /// Whether the stream and its events outlive this resource.
+    /// Whether the JetStream stream and its events outlive this resource.
     pub deletion_policy: DeletionPolicy,
 }
 
@@ -144,9 +147,9 @@ pub enum DeletionPolicy {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Source {
-    /// The stream. The operator's --allow-source must name it for this namespace.
+    /// The JetStream stream. The operator's --allow-source must name it for this namespace.
     pub stream: StreamName,
-    /// What precedes the topic in the stream's subjects: with `orders`, the subject `orders.eu` is the topic `eu`.
+    /// What precedes the topic in its NATS subjects: with `orders`, the NATS subject `orders.eu` is the topic `eu`.
     pub subject_prefix: SubjectPrefix,
 }
 
@@ -169,7 +172,7 @@ pub struct Presence {
     /// The topics that have members, such as `room.*`.
     #[schemars(length(max = 64))]
     pub topics: Vec<PatternText>,
-    /// A token's claim of up to 1 KiB, which is shown with its member. With a callback, the answer's `info` is.
+    /// A JWT claim of up to 1 KiB, which is shown with its member. With a callback, put `info` in the answer instead.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub info_claim: Option<Line>,
 }
@@ -177,7 +180,7 @@ pub struct Presence {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Heartbeat {
-    /// The longest silence.
+    /// The longest silence. Keep it below your proxies' idle timeouts.
     pub interval: Span<1000>,
     /// `Event` sends a `ping` event, which a page can see. `Comment` sends a comment, which it can't.
     pub mode: HeartbeatMode,
@@ -234,10 +237,10 @@ pub struct Limits {
     /// How many subscribers each gateway takes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_subscribers: Option<Count>,
-    /// How many open streams a client may have on each gateway. A client is a token's subject, else its address.
+    /// How many open streams a client may have on each gateway. A client is a user id, or else an address.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_streams_per_client: Option<Count>,
-    /// How often a client may connect to each gateway.
+    /// How many times a minute a client may connect to each gateway.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub connects_per_minute: Option<Count>,
     /// About how long a subscriber stays before it is asked to reconnect, which spreads load over new gateways.

@@ -1,4 +1,4 @@
-// The app: it pipes the model's answer into a run, and keeps nothing itself. See docs/runs.md.
+// The app: it pipes the model's answer into a run, and keeps nothing itself. See docs/guides/stream-a-run.md.
 import { readFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";

@@ -1,4 +1,4 @@
-# The app in this folder decides who may listen, by its own session cookie. See docs/callback.md.
+# The app in this folder decides who may listen, by its own session cookie. See docs/guides/session-cookies.md.
 apiVersion: tidegate.dev/v1alpha1
 kind: SseChannel
 metadata:

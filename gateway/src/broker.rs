@@ -1,4 +1,4 @@
-//! Each namespace's way to NATS, and its share of what NATS holds in memory. docs/nats.md has the figures.
+//! Each namespace's way to NATS, and its share of what NATS holds in memory. docs/internals/nats-traffic.md has the figures.
 
 mod budget;
 mod buffers;

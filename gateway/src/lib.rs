@@ -1,6 +1,6 @@
 //! The gateway: HTTP, access, feeds and fan-out. Internal to Tidegate: no stable API.
 //!
-//! Each module is a stage of a stream's way, and uses only those that docs/architecture.md lists below it. `server`
+//! Each module is a stage of a stream's way, and uses only those that docs/internals/architecture.md lists below it. `server`
 //! turns a connection into requests, `http` decides on one with `admission`, a cursor finds its place in the
 //! channel's `feed`, and `fanout` writes to its `link` from then on.
 

@@ -1,4 +1,4 @@
-//! The wire's forms, as docs/protocol.md gives them. Nothing here does I/O, and nothing elsewhere writes a frame.
+//! The wire's forms, as docs/reference/http.md gives them. Nothing here does I/O, and nothing elsewhere writes a frame.
 
 pub mod control_event;
 pub mod encoding;

@@ -1,4 +1,4 @@
-//! Runs: streams that end. docs/runs.md has what users see of them.
+//! Runs: streams that end. docs/reference/runs.md has what users see of them.
 //!
 //! A run is the events of one `upload`, between `markers` in the channel's own log. A reader is an ordinary cursor with
 //! a selector, `following`. `leases` ends the runs whose gateways have died.

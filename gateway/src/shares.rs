@@ -1,4 +1,4 @@
-//! Fair shares of everything that namespaces have in common. docs/isolation.md tells what users see of it.
+//! Fair shares of everything that namespaces have in common. docs/reference/isolation.md tells what users see of it.
 //!
 //! Each channel has an [`Account`], and takes what it needs through that. A [`Resource`] is something that can be
 //! counted, and has a `pool` that holds every namespace to one `rule`. Workers' time is dealt out by the `scheduler`,

@@ -1,4 +1,4 @@
-//! Tests the promise on a simulated log, simulated links and a paused clock. docs/simulation.md has the method.
+//! Tests the promise on a simulated log, simulated links and a paused clock. docs/internals/simulation.md has the method.
 //!
 //! An `episode` draws everything from one seed: its `setup`, its `faults`, and what each `subscriber` does. Its
 //! `gateway`s run the real feed, history, cursor, runs and fan-out. A `judge` holds each subscriber to the promise.

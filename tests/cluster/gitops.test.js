@@ -12,7 +12,7 @@ scenario("a release that is rendered and applied", "gitops", (release) => {
       (await release.kubectl(`logs ${pod}`)).includes("nats.replicas is 3, but the volumes were made for 1"),
     );
   const followTheManual = (words) =>
-    shell(documented("docs/install.md", words).replace("-n tidegate", `-n ${release.namespace}`));
+    shell(documented("docs/guides/gitops.md", words).replace("-n tidegate", `-n ${release.namespace}`));
   let traffic;
   return {
     async "a channel is served"() {

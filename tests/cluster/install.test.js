@@ -1,13 +1,18 @@
-// A new user's way, by the commands of the README, the chart's notes and the manual, with the chart's defaults.
+// A new user's way, by the commands of the manual and the chart's notes, with the chart's defaults.
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:net";
-import { it } from "node:test";
+import { after, it } from "node:test";
 
+import { stopBrowsers } from "../../client/test/rig/browser.js";
 import { documented, env, eventually, shell } from "./rig/commands.js";
 import { CHART, IMAGES, Release } from "./rig/release.js";
 import { Traffic } from "./rig/traffic.js";
+import { findWhyUsersGetNoEvents } from "./steps/troubleshooting.js";
+import { goToProduction, moveToTheCluster } from "./steps/tutorial.js";
+
+after(stopBrowsers);
 
 async function freePort() {
   const server = createServer().listen(0, "127.0.0.1");
@@ -38,10 +43,14 @@ it("a release's life, as the manual tells it", (t) => {
   const passwords = async () => (await release.get("secret/tidegate-nats")).data;
   let traffic;
   return release.steps(t, {
-    async "the README's install makes a channel ready"() {
-      // images.sh has run `make image`, and run.sh has brought the image to the cluster.
-      const commands = documented("README.md", "helm install").replace(/^(make image|docker push) .*\n/gm, "");
-      await shell(commands.replace("registry.example.com", IMAGES));
+    "the tutorial moves from a laptop to the cluster": () => moveToTheCluster(t),
+    "the steps for troubleshooting find what is wrong": () => findWhyUsersGetNoEvents(t),
+
+    async "the tutorial goes to production"() {
+      await goToProduction(release);
+      await shell(
+        "kubectl apply -f examples/orders.yaml; kubectl -n shop wait --for=condition=Ready sse/orders --timeout=2m",
+      );
       await release.settled();
       traffic = await Traffic.start(release, "/channels/shop/orders");
     },
@@ -78,7 +87,7 @@ it("a release's life, as the manual tells it", (t) => {
     },
 
     async "the manual's way to remove everything leaves nothing"() {
-      await shell(documented("docs/install.md", "delete crd"));
+      await shell(documented("docs/guides/uninstall.md", "delete crd"));
       const left =
         "all,secrets,configmaps,persistentvolumeclaims,clusterroles --selector=app.kubernetes.io/name=tidegate";
       await eventually("everything has gone", async () => (await release.get(left)).items.length === 0);

@@ -39,7 +39,7 @@ files=("${@/%/.test.js}")
 [ $# -gt 0 ] || files=(*.test.js)
 together=()
 for file in "${files[@]}"; do
-  # The README's release owns the CRD and serves every namespace, so it has the cluster to itself.
+  # The tutorial's release owns the CRD and serves every namespace, so it has the cluster to itself.
   if [ "$file" = install.test.js ]; then node --test-reporter=spec "$file"; else together+=("$file"); fi
 done
 if [ ${#together[@]} -gt 0 ]; then

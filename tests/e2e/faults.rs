@@ -1,4 +1,4 @@
-//! The promise under faults, on set-ups that are drawn from a seed. See `docs/faults.md`.
+//! The promise under faults, on set-ups that are drawn from a seed. See `docs/internals/faults.md`.
 
 mod episode;
 mod failover;

@@ -1,4 +1,4 @@
-//! Holds the gateway's imports to the table in docs/architecture.md, and its files to the rules below that.
+//! Holds the gateway's imports to the table in docs/internals/architecture.md, and its files to the rules below that.
 
 mod files;
 
@@ -32,7 +32,7 @@ fn used_by(path: &Path) -> BTreeSet<String> {
 
 #[test]
 fn each_module_uses_only_those_below_it_that_its_row_names() {
-    let (source, page) = (repository().join("gateway/src"), repository().join("docs/architecture.md"));
+    let (source, page) = (repository().join("gateway/src"), repository().join("docs/internals/architecture.md"));
     let page = fs::read_to_string(page).unwrap();
     let table = page.lines().skip_while(|line| !line.starts_with("| module |")).skip(2);
     let rows: Vec<_> = table.take_while(|line| line.starts_with('|')).collect();

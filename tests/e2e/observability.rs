@@ -4,6 +4,7 @@ mod alerts;
 mod dashboard;
 mod jaeger;
 mod logs;
+mod manual;
 mod metrics;
 mod namespaces;
 mod prometheus;

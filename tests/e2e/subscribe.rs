@@ -153,7 +153,7 @@ async fn a_heartbeat_moves_a_quiet_subscriber_along_in_either_mode() {
 async fn a_bad_request_is_told_its_cause() {
     let site = Site::start(ANONYMOUS).await;
     for (path, status, cause) in [
-        (format!("{PATH}?topic=a..b"), 400, "empty token"),
+        (format!("{PATH}?topic=a..b"), 400, "empty segment"),
         (format!("{PATH}?topic=a%20b"), 400, "whitespace"),
         (format!("{PATH}?topic=%FF"), 400, "UTF-8"),
         (format!("{PATH}?topic={}", "x".repeat(256)), 400, "255 bytes"),

@@ -3,7 +3,7 @@
 # Only what is missing is built. Every tool ends up linked from "$cache/bin".
 #
 #   install.sh nats older-nats control-plane jaeger centrifugo redis released oidc-provider keycloak
-#   install.sh schemathesis node kind image-packages linters debian
+#   install.sh schemathesis node kind image-packages linters debian on-call
 set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
@@ -20,6 +20,7 @@ KEYCLOAK=26.7.3
 KUBERNETES=1.37.2
 ACTIONLINT=1.7.12
 KIND=0.33.0
+NATS_CLI=0.5.1
 # The releases that tests run beside this checkout.
 FIRST_RELEASE=4a03f9a
 LAST_RELEASE=cbdac2b
@@ -196,6 +197,10 @@ for tool in "$@"; do
       ;;
     kind) build "kind-$KIND" go install "sigs.k8s.io/kind@v$KIND" ;;
     image-packages) commands buildah:buildah busybox:busybox-static prometheus:prometheus strip:binutils curl:curl ;;
+    on-call)
+      commands jq:jq openssl:openssl chromium:chromium
+      build "natscli-$NATS_CLI" go install -gcflags='all=-l -dwarf=false' "github.com/nats-io/natscli/nats@v$NATS_CLI"
+      ;;
     linters)
       commands shellcheck:shellcheck
       build "actionlint-$ACTIONLINT" go install "github.com/rhysd/actionlint/cmd/actionlint@v$ACTIONLINT"

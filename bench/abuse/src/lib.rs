@@ -33,7 +33,7 @@ pub struct Target {
     pub nats: SocketAddr,
 }
 
-/// Multiplies an abuse's counts and sizes. At 1 they are as docs/performance.md gives them.
+/// Multiplies an abuse's counts and sizes. At 1 they are as docs/internals/benchmark.md gives them.
 #[derive(Clone, Copy)]
 struct Scale(f64);
 

@@ -11,7 +11,7 @@ use crate::servers::Kind::{self, Baseline, Centrifugo, CentrifugoRedis, Floor, N
 /// The floor is left out: it is no server.
 pub const SERVERS: [Kind; 5] = [Tidegate, Nchan, Centrifugo, NchanRedis, CentrifugoRedis];
 
-/// The tables of docs/performance.md. A line that has no samples stays as `before` has it.
+/// The tables of docs/internals/benchmark.md. A line that has no samples stays as `before` has it.
 pub fn page(summary: &Summary, before: &str) -> String {
     let rows = |lines: &[Line], cells: &dyn Fn(&Line) -> Vec<String>| -> String {
         let write = |line| match is_measured(summary, line, &[Tidegate]) {
@@ -22,9 +22,9 @@ pub fn page(summary: &Summary, before: &str) -> String {
     };
     let servers = [SERVERS.as_slice(), &[Floor]].concat();
     let side_by_side = rows(SIDE_BY_SIDE, &|line| servers.iter().map(|it| with_ratio(summary, line, *it)).collect());
-    let alone = rows(ALONE, &|line| vec![cell(summary, line, Tidegate), in_proportion(summary, line)]);
+    let alone = rows(ALONE, &|line| vec![cell(summary, line, Tidegate), for_comparison(summary, line)]);
     let tables =
-        [table(&columns(&servers, &[]), side_by_side), table(&columns(&[Tidegate], &["in proportion"]), alone)];
+        [table(&columns(&servers, &[]), side_by_side), table(&columns(&[Tidegate], &["for comparison"]), alone)];
     let keeps_lines = SIDE_BY_SIDE.iter().any(|line| !is_measured(summary, line, &[Tidegate]));
     let counts = |sample: &Sample| sample.server != Baseline && !is_neighbours(sample);
     frame(summary, counts, if keeps_lines { before } else { "" }, tables)
@@ -85,12 +85,13 @@ fn with_ratio(summary: &Summary, line: &Line, server: Kind) -> String {
     }
 }
 
-fn in_proportion(summary: &Summary, line: &Line) -> String {
-    let proportion = line.targets.iter().find_map(|target| {
+/// The same figure in the measurement that the line is held against, such as "4,790 in a channel of 100,000 events".
+fn for_comparison(summary: &Summary, line: &Line) -> String {
+    let other = line.targets.iter().find_map(|target| {
         let (Against::Own(_, words), verdict) = (target.1, summary.judge(line, *target)?) else { return None };
-        Some(format!("{}× the {} {words}", number(verdict.ratio), number(verdict.reference)))
+        Some(format!("{} {words}", number(verdict.reference)))
     });
-    proportion.unwrap_or_default()
+    other.unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -1,9 +1,11 @@
 # Prometheus alerting rules. They select every job with "tidegate" in its name; the chart's PrometheusRule narrows
-# that to its own release. Each description says what to do.
+# that to its own release. Each description says what to do. `make docs` copies the descriptions, and the comments
+# above each `expr`, into docs/guides/troubleshoot.md.
 groups:
   - name: tidegate
     rules:
       - alert: TidegateNoGateway
+        # Fires when no gateway reports metrics.
         expr: |
           group by (namespace) (tidegate_operator_leader{job=~".*tidegate.*"})
             unless on (namespace) tidegate_max_connections{job=~".*tidegate.*"}
@@ -17,6 +19,7 @@ groups:
             port: check networkPolicy.monitoring. Subscribers resume by themselves once a gateway is back.
 
       - alert: TidegateNatsDown
+        # Fires when a pod has no connection to NATS.
         expr: |
           tidegate_nats_connected{job=~".*tidegate.*"} == 0
         for: 2m
@@ -29,6 +32,7 @@ groups:
             changed. Nothing needs restarting afterwards.
 
       - alert: TidegateFeedDown
+        # Fires when a gateway reaches NATS but can't read a channel.
         expr: |
           count by (namespace, channel) (
             tidegate_feed_up{job=~".*tidegate.*"} == 0
@@ -43,6 +47,8 @@ groups:
             user may not read it. See the gateways' logs and `kubectl describe sse`.
 
       - alert: TidegateSubscribersStarved
+        # Fires when a gateway has sent subscribers away in the last five minutes, because it could give them no
+        # events.
         expr: |
           sum by (namespace, channel, cause) (increase(tidegate_starved_subscribers_total{job=~".*tidegate.*"}[5m])) > 0
         labels: {severity: warning}
@@ -57,6 +63,8 @@ groups:
       # Resumes that no drain explains. A drain is counted on one pod and its resumes on others, at other scrapes, so
       # it is given a longer window and a margin. The baseline is a median, which earlier rollouts don't move.
       - alert: TidegateReconnectStorm
+        # Fires when a channel's resumes in five minutes are over 100, over a tenth of its streams, and over three
+        # times its median of the last hour. Resumes that a drain explains don't count.
         expr: |
           sum by (namespace, channel) (increase(tidegate_connects_total{job=~".*tidegate.*", start="resume"}[5m]))
             - 1.5 * (
@@ -76,12 +84,13 @@ groups:
         annotations:
           summary: Subscribers of {{ $labels.channel }} reconnect over three times as often as usual.
           description: >-
-            Read the dashboard's disconnects by reason. With client-closed, a proxy or the page ends the streams;
-            with token-expired or max-age, those are set too short; with none, gateways are crashing. Raising the
-            channel's `retry` eases the load meanwhile. This alert ends by itself once the new rate has been the
+            Read the dashboard's disconnects by reason. With `client-closed`, a proxy or the page ends the streams;
+            with `token-expired` or `max-age`, those are set too short; with none, gateways are crashing. Raising
+            the channel's `retry` eases the load meanwhile. This alert ends by itself once the new rate has been the
             usual for half an hour, mended or not.
 
       - alert: TidegateStreamsShortened
+        # Fires when a channel's streams last under a quarter of their usual time.
         expr: |
           sum by (namespace, channel) (rate(tidegate_stream_duration_seconds_sum{job=~".*tidegate.*"}[10m]))
             / sum by (namespace, channel) (rate(tidegate_stream_duration_seconds_count{job=~".*tidegate.*"}[10m]))
@@ -100,6 +109,7 @@ groups:
             by itself once short streams are the usual, mended or not.
 
       - alert: TidegateGaps
+        # Fires when a channel has over 10 gaps in ten minutes, and more than one for every 20 connects.
         expr: |
           sum by (namespace, channel, reason) (increase(tidegate_gaps_total{job=~".*tidegate.*"}[10m])) > 10
           and
@@ -116,6 +126,7 @@ groups:
             unknown, a client sends ids that Tidegate didn't issue.
 
       - alert: TidegateHeartbeatsMissed
+        # Fires when a channel has over 10 missed heartbeats in ten minutes, and more than one for every 20 streams.
         expr: |
           sum by (namespace, channel) (increase(tidegate_heartbeat_misses_total{job=~".*tidegate.*"}[10m]))
             > 10
@@ -130,6 +141,7 @@ groups:
             its subscribers can take.
 
       - alert: TidegateTurningAway
+        # Fires when gateways refuse over six requests a minute as `overloaded`, `rate-limited` or `unavailable`.
         expr: |
           sum by (namespace, reason) (
             rate(tidegate_refusals_total{job=~".*tidegate.*", reason=~"overloaded|rate-limited|unavailable"}[5m])
@@ -150,6 +162,8 @@ groups:
       # A resource whose capacity is absent, or has shrunk to nothing, is measured against what all namespaces hold. The
       # window is shorter than the wait, so one burst passes. A full cache turns no request away.
       - alert: TidegateNamespaceAtShare
+        # Fires when within three minutes, a namespace has held over 40% of one gateway's shared resource, and has
+        # been refused more or had streams sent away. A full cache doesn't count.
         expr: |
           max by (namespace, channel_namespace, resource) (
             max_over_time(tidegate_share_used{job=~".*tidegate.*"}[3m])
@@ -175,6 +189,7 @@ groups:
             is real, add gateways.
 
       - alert: TidegateNamespaceAtQuota
+        # Fires when a namespace's quota has refused it something in the last three minutes.
         expr: |
           sum by (namespace, channel_namespace, quota) (increase(tidegate_quota_refusals_total{job=~".*tidegate.*"}[3m])) > 0
         for: 5m
@@ -189,6 +204,8 @@ groups:
       # Calls that were never made count on neither side: a rollout is meant to meet maxCalls. The window is shorter
       # than the wait, so a restart of the app passes.
       - alert: TidegateCallbacksFailing
+        # Fires when over five calls to a channel's callback fail or time out in three minutes, and over a tenth of
+        # those made.
         expr: |
           sum by (namespace, channel) (increase(tidegate_callbacks_total{job=~".*tidegate.*", outcome=~"failed|timeout"}[3m]))
             > 5
@@ -204,6 +221,7 @@ groups:
             is slow, scale it or raise the callback's timeout. Subscribers come back by themselves.
 
       - alert: TidegatePresenceDown
+        # Fires when a gateway reaches NATS but can't write or read the members of rooms.
         expr: |
           count by (namespace) (
             tidegate_presence_up{job=~".*tidegate.*"} == 0
@@ -219,6 +237,7 @@ groups:
             $KV.PREFIX-members.>. The lists mend themselves afterwards.
 
       - alert: TidegateFileDescriptors
+        # Fires when a gateway uses over 80% of its file descriptors.
         expr: |
           tidegate_open_fds{job=~".*tidegate.*"} / tidegate_max_fds{job=~".*tidegate.*"} > 0.8
         for: 5m
@@ -230,6 +249,7 @@ groups:
             the container runtime's hard limit (LimitNOFILE); the gateway raises its soft limit itself.
 
       - alert: TidegateMemory
+        # Fires when a gateway has committed over 70% of its memory limit.
         expr: |
           (
             tidegate_memory_used_bytes{job=~".*tidegate.*"}
@@ -240,10 +260,12 @@ groups:
         annotations:
           summary: "{{ or $labels.pod $labels.instance }} has committed {{ $value | humanizePercentage }} of its memory."
           description: >-
-            That counts its rings as full. At 80% it turns new streams away as overloaded. Add gateways, raise
-            gateway.resources.limits.memory, or lower gateway.ringMemory.
+            That counts its cache of recent events as full. At 80% it turns new streams away as overloaded. Add
+            gateways, raise gateway.resources.limits.memory, or lower gateway.ringMemory.
 
       - alert: TidegateNatsDisk
+        # Fires when a volume of the bundled NATS has under a tenth left. It needs the kubelet's
+        # `kubelet_volume_stats_*`.
         expr: |
           min by (namespace, persistentvolumeclaim) (
             kubelet_volume_stats_available_bytes{persistentvolumeclaim=~"data-.*tidegate.*-nats-[0-9]+"}
@@ -254,10 +276,11 @@ groups:
         annotations:
           summary: NATS's volume {{ $labels.persistentvolumeclaim }} has {{ $value | humanizePercentage }} left.
           description: >-
-            On a full disk NATS stores no event and publishing answers 503. Grow the volume as the manual's page on
-            installing says, or lower the channels' retention.maxBytes.
+            On a full disk NATS stores no event and publishing answers 503. Grow the volume as "Grow the volumes" in
+            docs/install.md says, or lower the channels' retention.maxBytes.
 
       - alert: TidegateChannelStalled
+        # Fires when the operator can't apply a channel.
         expr: |
           max by (namespace, channel) (tidegate_channel_stalled{job=~".*tidegate.*"}) == 1
         for: 5m
@@ -269,6 +292,7 @@ groups:
             in JetStream. The operator tries again by itself once that is mended.
 
       - alert: TidegateNoOperator
+        # Fires when no operator leads.
         expr: |
           group by (namespace) (tidegate_nats_connected{job=~".*tidegate.*"} or tidegate_operator_leader{job=~".*tidegate.*"})
             unless on (namespace) tidegate_operator_leader{job=~".*tidegate.*"} == 1
@@ -278,5 +302,5 @@ groups:
         annotations:
           summary: No operator leads.
           description: >-
-            Events still flow, but changes to channels and their Secrets don't apply, withdrawn tokens among them.
-            Look at the operator pod's events and log, and at its Lease.
+            Events still flow, but changes to channels and their Secrets don't apply, withdrawn publish tokens
+            among them. Look at the operator pod's events and log, and at its Lease.

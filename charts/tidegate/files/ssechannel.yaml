@@ -121,10 +121,10 @@ spec:
                     - message: set exactly one of service and url
                       rule: has(self.service) != has(self.url)
                   jwt:
-                    description: Requires a JSON Web Token, verified by one of `jwksUrl`, `publicKey` and `secretRef`, or else by the keys of `issuer`.
+                    description: Requires a JWT from each subscriber, verified by one of `jwksUrl`, `publicKey` and `secretRef`, or else by the keys of `issuer`.
                     properties:
                       audience:
-                        description: What a token's `aud` must hold. This or `audiences`, which takes a list, is required unless the key is `secretRef`.
+                        description: What a JWT's `aud` must hold. This or `audiences`, which takes a list, is required unless the key is `secretRef`.
                         maxLength: 1024
                         type: string
                         x-kubernetes-validations:
@@ -138,7 +138,7 @@ spec:
                         - message: must be one line of text, and not empty (at most 1024 bytes)
                           rule: size(bytes(self)) <= 1024 && self.matches(r'^[^\p{Cc}]+$')
                       audiences:
-                        description: "Instead of `audience`: the token must be for any one of these."
+                        description: "Instead of `audience`: the JWT must be for any one of these."
                         items:
                           maxLength: 1024
                           type: string
@@ -148,21 +148,21 @@ spec:
                         maxItems: 64
                         type: array
                       cookie:
-                        description: A cookie that may carry the token.
+                        description: A cookie that may carry the JWT.
                         maxLength: 255
                         type: string
                         x-kubernetes-validations:
                         - message: must be a cookie's name, such as session (at most 255 bytes)
                           rule: size(bytes(self)) <= 255 && self.matches(r'^[-0-9A-Za-z!#$%&*+.^_|~]+$')
                       header:
-                        description: A header that may carry the token, as a sign-in proxy sets it. It is tried last.
+                        description: A header that may carry the JWT, as a sign-in proxy sets it. It is tried last.
                         maxLength: 255
                         type: string
                         x-kubernetes-validations:
                         - message: must be a header's name, such as Cf-Access-Jwt-Assertion (at most 255 bytes)
                           rule: size(bytes(self)) <= 255 && self.matches(r'^[-0-9A-Za-z_]+$')
                       issuer:
-                        description: What a token's `iss` must be. With no `jwksUrl`, `publicKey` or `secretRef`, its keys are found by OpenID discovery.
+                        description: What a JWT's `iss` must be. With no `jwksUrl`, `publicKey` or `secretRef`, its keys are found by OpenID discovery.
                         maxLength: 1024
                         type: string
                         x-kubernetes-validations:
@@ -206,24 +206,24 @@ spec:
                         - name
                         type: object
                       subjectClaim:
-                        description: The claim that names the client for limits and revocation, such as `oid`. Absent, `sub`.
+                        description: The claim that holds the user id, for limits, revocation and presence, such as `oid`. Absent, `sub`.
                         maxLength: 1024
                         type: string
                         x-kubernetes-validations:
                         - message: must be one line of text, and not empty (at most 1024 bytes)
                           rule: size(bytes(self)) <= 1024 && self.matches(r'^[^\p{Cc}]+$')
                       topics:
-                        description: What every valid token may read, such as `news` or `user.{sub}.>`, where `{sub}` is filled in from the token's claim. With neither this nor `topicsClaim`, a valid token reads everything.
+                        description: What every valid JWT may read, such as `news` or `user.{sub}.>`, where `{sub}` is filled in from the JWT's claim. With neither this nor `topicsClaim`, a valid JWT reads everything.
                         items:
                           maxLength: 255
                           type: string
                           x-kubernetes-validations:
-                          - message: "must be a topic pattern such as user.{sub}.>: no whitespace or empty token, * as a whole token, > as the last (at most 255 bytes)"
+                          - message: "must be a topic pattern such as user.{sub}.>: no whitespace or empty segment, * as a whole segment, > as the last (at most 255 bytes)"
                             rule: size(bytes(self)) <= 255 && self.matches(r'^(([*]|([^.*>{}\p{Z}\p{Cc}]|[{][^{}]+[}])+)[.])*(([*]|([^.*>{}\p{Z}\p{Cc}]|[{][^{}]+[}])+)|>)$')
                         maxItems: 64
                         type: array
                       topicsClaim:
-                        description: A claim that lists further topic patterns that its token may read. Dots lead into objects, as in `realm_access.roles`.
+                        description: A claim that lists further topic patterns that its JWT may read. Dots lead into objects, as in `realm_access.roles`.
                         maxLength: 1024
                         type: string
                         x-kubernetes-validations:
@@ -275,7 +275,7 @@ spec:
                 properties:
                   interval:
                     default: 15s
-                    description: The longest silence.
+                    description: The longest silence. Keep it below your proxies' idle timeouts.
                     maxLength: 64
                     type: string
                     x-kubernetes-validations:
@@ -295,7 +295,7 @@ spec:
                 description: Bounds on events and subscribers.
                 properties:
                   connectsPerMinute:
-                    description: How often a client may connect to each gateway.
+                    description: How many times a minute a client may connect to each gateway.
                     format: int32
                     maximum: 2000000000.0
                     minimum: 1.0
@@ -316,7 +316,7 @@ spec:
                     - message: must be a duration of 1s or more, in whole d, h, m, s and ms, such as 90s, 1h30m or 7d
                       rule: self != '' && self.matches('^([1-9][0-9]{0,3}d)?([0-9]{1,5}h)?([0-9]{1,6}m)?([0-9]{1,8}s)?([0-9]{1,9}ms)?$') && (self.contains('d') || duration(self) >= duration('1000ms'))
                   maxStreamsPerClient:
-                    description: How many open streams a client may have on each gateway. A client is a token's subject, else its address.
+                    description: How many open streams a client may have on each gateway. A client is a user id, or else an address.
                     format: int32
                     maximum: 2000000000.0
                     minimum: 1.0
@@ -344,7 +344,7 @@ spec:
                 description: Keeps a list of who is subscribed to some topics. It needs `access.jwt` or `access.callback`.
                 properties:
                   infoClaim:
-                    description: A token's claim of up to 1 KiB, which is shown with its member. With a callback, the answer's `info` is.
+                    description: A JWT claim of up to 1 KiB, which is shown with its member. With a callback, put `info` in the answer instead.
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
@@ -356,7 +356,7 @@ spec:
                       maxLength: 255
                       type: string
                       x-kubernetes-validations:
-                      - message: "must be a topic pattern such as room.*: no whitespace or empty token, * as a whole token, > as the last (at most 255 bytes)"
+                      - message: "must be a topic pattern such as room.*: no whitespace or empty segment, * as a whole segment, > as the last (at most 255 bytes)"
                         rule: size(bytes(self)) <= 255 && self.matches(r'^(([*]|[^.*>\p{Z}\p{Cc}]+)[.])*([*>]|[^.*>\p{Z}\p{Cc}]+)$')
                     maxItems: 64
                     type: array
@@ -370,7 +370,7 @@ spec:
                 description: Turns publishing over HTTP on. Publishing straight to NATS needs nothing here.
                 properties:
                   tokenSecretRef:
-                    description: The bearer tokens that may publish, one a line. Keep two lines while you rotate one.
+                    description: "The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one."
                     properties:
                       key:
                         description: A key of that Secret.
@@ -398,7 +398,7 @@ spec:
                 properties:
                   deletionPolicy:
                     default: Retain
-                    description: Whether the stream and its events outlive this resource.
+                    description: Whether the JetStream stream and its events outlive this resource.
                     enum:
                     - Retain
                     - Delete
@@ -426,7 +426,7 @@ spec:
                     minimum: 1.0
                     type: integer
                   maxEventsPerTopic:
-                    description: How many events each topic keeps. Superseded events go, and are no gap. A full stream then refuses new events instead of dropping old ones.
+                    description: How many events each topic keeps. A newer event replaces the oldest, which causes no gap. When the channel is full, it refuses other events and still accepts those that replace one.
                     format: int32
                     maximum: 2000000000.0
                     minimum: 1.0
@@ -454,10 +454,10 @@ spec:
                 - message: must be a duration of 1ms or more, in whole d, h, m, s and ms, such as 90s, 1h30m or 7d
                   rule: self != '' && self.matches('^([1-9][0-9]{0,3}d)?([0-9]{1,5}h)?([0-9]{1,6}m)?([0-9]{1,8}s)?([0-9]{1,9}ms)?$') && (self.contains('d') || duration(self) >= duration('1ms'))
               revoke:
-                description: Lets tokens of its own revoke subjects, as on a channel with no `publish`. A publish token may always revoke.
+                description: Adds revoke tokens, which a channel with no `publish` needs to sign users out. A publish token may always revoke. It needs `access.jwt` or `access.callback`.
                 properties:
                   tokenSecretRef:
-                    description: The bearer tokens that may revoke and do nothing else, one a line.
+                    description: "The revoke tokens, which may revoke and do nothing else: up to 64, one a line, trimmed."
                     properties:
                       key:
                         description: A key of that Secret.
@@ -481,7 +481,7 @@ spec:
                 - tokenSecretRef
                 type: object
               runs:
-                description: "Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end."
+                description: "Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end. It needs `publish`, and can't go with `retention.maxEventsPerTopic`."
                 properties:
                   idleTimeout:
                     default: 5m
@@ -493,21 +493,21 @@ spec:
                       rule: self != '' && self.matches('^([1-9][0-9]{0,3}d)?([0-9]{1,5}h)?([0-9]{1,6}m)?([0-9]{1,8}s)?([0-9]{1,9}ms)?$') && (self.contains('d') || duration(self) >= duration('1000ms'))
                 type: object
               source:
-                description: Serves a JetStream stream that exists, instead of `retention` and `publish`. Tidegate never changes it.
+                description: Serves a JetStream stream that exists, instead of `retention` and `publish`. Tidegate never changes it. `source` can't be added to a channel or removed from it later.
                 properties:
                   stream:
-                    description: The stream. The operator's --allow-source must name it for this namespace.
+                    description: The JetStream stream. The operator's --allow-source must name it for this namespace.
                     maxLength: 255
                     type: string
                     x-kubernetes-validations:
                     - message: must be the name of a JetStream stream (at most 255 bytes)
                       rule: size(bytes(self)) <= 255 && self.matches(r'^[^.*>/\\\p{Z}\p{Cc}]+$')
                   subjectPrefix:
-                    description: "What precedes the topic in the stream's subjects: with `orders`, the subject `orders.eu` is the topic `eu`."
+                    description: "What precedes the topic in its NATS subjects: with `orders`, the NATS subject `orders.eu` is the topic `eu`."
                     maxLength: 255
                     type: string
                     x-kubernetes-validations:
-                    - message: must be dot-separated tokens with no wildcard, whitespace or last dot, such as orders.eu (at most 255 bytes)
+                    - message: must be dot-separated segments with no wildcard, whitespace or last dot, such as orders.eu (at most 255 bytes)
                       rule: size(bytes(self)) <= 255 && self.matches(r'^[^.*>\p{Z}\p{Cc}]+([.][^.*>\p{Z}\p{Cc}]+)*$')
                 required:
                 - stream

@@ -21,13 +21,13 @@ const MOST_INPUT_BYTES: u64 = 1 << 20;
 #[group(skip)]
 #[command(next_help_heading = "Explaining a token")]
 pub struct Args {
-    /// Sign nothing, and print each check of TOKEN by the channel in this file or folder. Repeatable
+    /// Sign nothing, and print each check of the JWT by the channel in this file or folder. Repeatable
     #[arg(long, value_name = "MANIFEST")]
     explain: Vec<PathBuf>,
     /// The channel's NAME or NAMESPACE/NAME, if the manifests have several
     #[arg(long, value_name = "NAME", requires = "explain")]
     channel: Option<String>,
-    /// The token [default: standard input]
+    /// The JWT [default: standard input]
     #[arg(requires = "explain")]
     token: Option<Secret>,
 }

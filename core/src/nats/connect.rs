@@ -42,7 +42,7 @@ pub struct NatsOptions {
         requires = "nats_user"
     )]
     pub nats_password: Option<Secret>,
-    /// A token to log in with
+    /// A NATS token to log in with
     #[arg(long, env = "TIDEGATE_NATS_TOKEN", value_name = "TOKEN", hide_env_values = true)]
     pub nats_token: Option<Secret>,
     /// A credentials file to log in with, read again at each reconnect
@@ -57,10 +57,10 @@ pub struct NatsOptions {
     /// That certificate's private key, in PEM
     #[arg(long, env = "TIDEGATE_NATS_KEY", value_name = "FILE", requires = "nats_cert")]
     pub nats_key: Option<PathBuf>,
-    /// The JetStream domain, where --nats-url names a leaf node and the streams are elsewhere
+    /// The JetStream domain, where --nats-url names a leaf node and JetStream runs elsewhere
     #[arg(long, env = "TIDEGATE_NATS_DOMAIN", value_name = "DOMAIN")]
     pub nats_domain: Option<Domain>,
-    /// Starts every stream, subject and bucket name, so that installs can share a NATS
+    /// Starts the name of every JetStream stream, NATS subject and bucket, so that installs can share a NATS
     #[arg(long, env = "TIDEGATE_PREFIX", default_value = "sse")]
     pub prefix: Prefix,
 }

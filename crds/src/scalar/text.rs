@@ -91,19 +91,19 @@ text!(
     SubjectPrefix,
     255,
     format!("^{TOKEN}([.]{TOKEN})*$"),
-    "must be dot-separated tokens with no wildcard, whitespace or last dot, such as orders.eu"
+    "must be dot-separated segments with no wildcard, whitespace or last dot, such as orders.eu"
 );
 text!(
     GrantText,
     255,
     format!("^({GRANT_TOKEN}[.])*({GRANT_TOKEN}|>)$"),
-    "must be a topic pattern such as user.{sub}.>: no whitespace or empty token, * as a whole token, > as the last"
+    "must be a topic pattern such as user.{sub}.>: no whitespace or empty segment, * as a whole segment, > as the last"
 );
 text!(
     PatternText,
     255,
     format!("^(([*]|{TOKEN})[.])*([*>]|{TOKEN})$"),
-    "must be a topic pattern such as room.*: no whitespace or empty token, * as a whole token, > as the last"
+    "must be a topic pattern such as room.*: no whitespace or empty segment, * as a whole segment, > as the last"
 );
 text!(
     Origin,

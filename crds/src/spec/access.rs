@@ -15,7 +15,7 @@ pub struct Access {
     /// Lets anybody who can reach a gateway read every topic.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub anonymous: Option<bool>,
-    /// Requires a JSON Web Token, verified by one of `jwksUrl`, `publicKey` and `secretRef`, or else by the keys of
+    /// Requires a JWT from each subscriber, verified by one of `jwksUrl`, `publicKey` and `secretRef`, or else by the keys of
     /// `issuer`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwt: Option<Jwt>,
@@ -36,35 +36,35 @@ pub struct Jwt {
     /// The key for HS256, HS384 and HS512: the value's exact bytes, with any last newline.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretKeyRef>,
-    /// What a token's `iss` must be. With no `jwksUrl`, `publicKey` or `secretRef`, its keys are found by OpenID
+    /// What a JWT's `iss` must be. With no `jwksUrl`, `publicKey` or `secretRef`, its keys are found by OpenID
     /// discovery.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub issuer: Option<Line>,
-    /// What a token's `aud` must hold. This or `audiences`, which takes a list, is required unless the key is `secretRef`.
+    /// What a JWT's `aud` must hold. This or `audiences`, which takes a list, is required unless the key is `secretRef`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audience: Option<Audience>,
-    /// Instead of `audience`: the token must be for any one of these.
+    /// Instead of `audience`: the JWT must be for any one of these.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub audiences: Option<Vec<Line>>,
     /// The claim that holds the audience, such as `client_id`. Absent, `aud`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audience_claim: Option<Line>,
-    /// The claim that names the client for limits and revocation, such as `oid`. Absent, `sub`.
+    /// The claim that holds the user id, for limits, revocation and presence, such as `oid`. Absent, `sub`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subject_claim: Option<Line>,
-    /// A cookie that may carry the token.
+    /// A cookie that may carry the JWT.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cookie: Option<CookieName>,
-    /// A header that may carry the token, as a sign-in proxy sets it. It is tried last.
+    /// A header that may carry the JWT, as a sign-in proxy sets it. It is tried last.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub header: Option<HeaderName>,
-    /// What every valid token may read, such as `news` or `user.{sub}.>`, where `{sub}` is filled in from the
-    /// token's claim. With neither this nor `topicsClaim`, a valid token reads everything.
+    /// What every valid JWT may read, such as `news` or `user.{sub}.>`, where `{sub}` is filled in from the
+    /// JWT's claim. With neither this nor `topicsClaim`, a valid JWT reads everything.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub topics: Option<Vec<GrantText>>,
-    /// A claim that lists further topic patterns that its token may read. Dots lead into objects, as in
+    /// A claim that lists further topic patterns that its JWT may read. Dots lead into objects, as in
     /// `realm_access.roles`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topics_claim: Option<Line>,

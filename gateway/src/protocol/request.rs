@@ -197,7 +197,7 @@ mod tests {
             ("from=start", "from is \"start\""),
             ("envelope=xml", "envelope is \"xml\""),
             ("topic=%FF", "topic is not valid UTF-8"),
-            ("topic=", "empty token"),
+            ("topic=", "empty segment"),
             ("event=a%0Ab", "control character"),
             (&many, "limit of 64 topic"),
         ] {

@@ -95,7 +95,7 @@ impl Place {
 }
 
 /// Whether a stream that has been reset has grown past an id from before, and no longer holds any message whose time
-/// tells that. Nothing then shows the reset. docs/faults.md admits this.
+/// tells that. Nothing then shows the reset. docs/concepts.md admits this.
 fn has_no_trace(id: Position, store: &Store) -> bool {
     let is_trace = |message: &Stored| match message.sequence.cmp(&id.sequence) {
         Ordering::Less => message.time > id.time,
@@ -279,7 +279,7 @@ impl Judge {
         match (removed, self.interest.start) {
             (Some(Removal::Superseded), _) => true,
             _ if *has_returned && (store.has_superseded || store.limits.is_partial_mirror) => true,
-            // Where holes are normal, nothing tells one that was made by hand. docs/faults.md admits this.
+            // Where holes are normal, nothing tells one that was made by hand. docs/concepts.md admits this.
             (Some(why), _)
                 if (store.has_superseded || store.limits.is_partial_mirror)
                     && (*why == Removal::ByHand || message.sequence < store.purged_below) =>

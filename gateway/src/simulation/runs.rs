@@ -48,7 +48,7 @@ impl Seen {
     fn hear(&mut self, told: Told<'_>, server: &Conditions) -> Result<(), String> {
         let was_reset = server.era() > 0;
         match told {
-            // To count on, a gateway must find the reader's last token. docs/faults.md admits this.
+            // To count on, a gateway must find the reader's last token. docs/concepts.md admits this.
             Told::Connected if was_reset && self.has_id => {
                 let Position { sequence, time } = self.last_token;
                 let later = server.store.records_after(sequence.saturating_sub(1).min(server.store.last_sequence()));

@@ -49,9 +49,9 @@ impl Metrics {
         registry.register("reconciles", "Reconciles, by result", metrics.reconciles.clone());
         registry.register("reconcile_duration_seconds", "How long a reconcile took", metrics.duration.clone());
         registry.register("operator_channels", "Channels by state, as the leader sees them", metrics.channels.clone());
-        registry.register("channel_stalled", "Present while a channel needs somebody to act", metrics.stalled.clone());
-        registry.register("operator_leader", "Whether this operator leads", metrics.leader.clone());
-        registry.register("nats_connected", "Whether NATS is connected", metrics.connected.clone());
+        registry.register("channel_stalled", "1 for each channel that is stalled", metrics.stalled.clone());
+        registry.register("operator_leader", "1 while this operator leads", metrics.leader.clone());
+        registry.register("nats_connected", "1 while connected to NATS", metrics.connected.clone());
         for result in ["ok", "error"] {
             metrics.reconciles.get_or_create(&[("result", result)]).inc_by(0);
         }

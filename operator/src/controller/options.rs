@@ -24,11 +24,11 @@ pub struct Options {
     /// The gateways' address as clients see it, for each channel's status.url
     #[arg(long, env = "TIDEGATE_PUBLIC_URL", value_name = "URL", value_parser = public_url)]
     pub(super) public_url: Option<String>,
-    /// How many NATS servers keep each bucket, and each stream whose channel doesn't say
+    /// How many NATS servers keep each bucket, and each JetStream stream whose channel doesn't say
     #[arg(long, env = "TIDEGATE_DEFAULT_REPLICAS", value_name = "N", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=5))]
     pub(super) default_replicas: u8,
-    /// Let channels in a namespace serve a stream that exists, through spec.source
+    /// Let channels in a namespace serve a JetStream stream that exists, through spec.source
     #[arg(long, env = "TIDEGATE_ALLOW_SOURCE", value_name = "NAMESPACE:STREAM", value_delimiter = ',')]
     pub(super) allow_source: Vec<AllowedSource>,
     /// Let channels in these namespaces use access.callback, which can ask for any cookie of the gateways' host
@@ -37,10 +37,10 @@ pub struct Options {
     /// The quota of a namespace that has no SseQuota, such as channels=10,storage=1Gi [default: no limit]
     #[arg(long, env = "TIDEGATE_DEFAULT_QUOTA", value_name = "FIELD=VALUE,...", value_parser = default_quota)]
     pub(super) default_quota: Option<SseQuotaSpec>,
-    /// The most that a namespace's streams may reserve, on all their replicas [default: no limit]
+    /// The most that a namespace's JetStream streams may reserve, on all their replicas [default: no limit]
     #[arg(long, env = "TIDEGATE_STORAGE_QUOTA", value_name = "[NAMESPACE=]SIZE", value_delimiter = ',')]
     pub(super) storage_quota: Vec<SizeFlag>,
-    /// The same, for its streams with Memory storage alone [default: no limit]
+    /// The same, for those with Memory storage alone [default: no limit]
     #[arg(long, env = "TIDEGATE_MEMORY_QUOTA", value_name = "[NAMESPACE=]SIZE", value_delimiter = ',')]
     pub(super) memory_quota: Vec<SizeFlag>,
     /// A RoleBinding in each of --namespaces to keep while that has channels, so that the namespace can be deleted

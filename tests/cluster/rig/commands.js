@@ -1,13 +1,12 @@
 // Runs commands against the one cluster that run.sh has chosen, and waits on conditions.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
-import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
+
+import { Blocks, repository } from "../../manual/reader.js";
 
 assert.ok(process.env.TIDEGATE_TEST_KUBECONFIG, "these tests are run by `make test-cluster`");
 export const env = { ...process.env, KUBECONFIG: process.env.TIDEGATE_TEST_KUBECONFIG };
-export const repository = fileURLToPath(new URL("../../..", import.meta.url));
 
 /** It ends a broken test, and times nothing. */
 export const DEADLINE_SECONDS = 300;
@@ -38,11 +37,4 @@ export async function eventually(what, condition) {
 }
 
 /** The commands in the manual's one shell block that has `words`. */
-export function documented(page, words) {
-  const blocks = readFileSync(repository + page, "utf8")
-    .split("```sh\n")
-    .slice(1);
-  const found = blocks.map((rest) => rest.split("```")[0]).filter((block) => block.includes(words));
-  assert.equal(found.length, 1, `${page} should have one block with "${words}"`);
-  return found[0];
-}
+export const documented = (page, words) => new Blocks(page).take(words);

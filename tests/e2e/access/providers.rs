@@ -1,4 +1,4 @@
-//! The recipes in docs/identity-providers.md, read from that page. No test lets one reach the host that it names.
+//! The recipes in docs/guides/identity-providers.md, read from that page. No test lets one reach the host that it names.
 
 mod imitated;
 mod real;
@@ -11,7 +11,7 @@ use crate::rig::repository;
 
 /// The spec under this heading.
 fn recipe(heading: &str) -> Value {
-    let page = fs::read_to_string(repository().join("docs/identity-providers.md")).unwrap();
+    let page = fs::read_to_string(repository().join("docs/guides/identity-providers.md")).unwrap();
     let section = page.split("\n## ").find(|section| section.lines().next() == Some(heading)).unwrap();
     serde_saphyr::from_str(section.split("```yaml").nth(1).unwrap().split("```").next().unwrap()).unwrap()
 }

@@ -66,9 +66,11 @@ fn the_chart_has_the_binarys_version_and_licence() {
 
 #[tokio::test]
 async fn every_values_file_in_the_manual_renders() {
-    for page in ["docs/install.md", "docs/operating.md"] {
+    let guides = ["gitops", "limit-a-team", "monitor", "own-nats", "size", "source", "survive-failures"];
+    for page in guides.map(|guide| format!("docs/guides/{guide}.md")).into_iter().chain(["docs/install.md".into()]) {
         let page = fs::read_to_string(repository().join(page)).unwrap();
-        let examples: Vec<_> = page.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+        let blocks = page.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+        let examples: Vec<_> = blocks.filter(|block| !block.contains("apiVersion:")).collect();
         assert!(!examples.is_empty());
         for values in examples {
             try_template("events", values).await.unwrap_or_else(|error| panic!("{values}\n{error}"));

@@ -4,11 +4,14 @@ use std::{collections::BTreeSet, fs, time::Instant};
 
 use serde_json::{Value, json};
 
-use super::prometheus::{NAMESPACE, Prometheus};
+use super::{
+    manual,
+    prometheus::{NAMESPACE, Prometheus},
+};
 use crate::{
     chart::helm::{chart, items, text},
     operator::stage::{OPEN, Stage},
-    rig::{DEADLINE, Gateway, Site, app::App, eventually, repository, site::PATH},
+    rig::{DEADLINE, Gateway, Site, app::App, eventually, site::PATH},
 };
 
 const WITHOUT_ITS_SECRET: &str = "apiVersion: tidegate.dev/v1alpha1\nkind: SseChannel\nmetadata: {name: stalled}\n\
@@ -128,13 +131,7 @@ async fn every_query_of_the_dashboard_returns_data_from_a_busy_release() {
     let alerts = fs::read_to_string(chart().join("files/alerts.yaml")).unwrap();
     let (reported, alerted) = (metric_names(&reported), metric_names(&alerts));
     assert_eq!(alerted.difference(&reported).collect::<Vec<_>>(), [&""; 0], "alerts read metrics that don't exist");
-    let manual = fs::read_to_string(repository().join("docs/operating.md")).unwrap();
-    let table = manual.split("\n## ").find(|section| section.starts_with("Metrics")).unwrap();
-    let cells = table.lines().filter_map(|row| Some(row.strip_prefix("| `")?.split_once(" |")?.0));
-    let documented: BTreeSet<_> = cells.flat_map(|cell| cell.split(", ")).map(|name| name.trim_matches('`')).collect();
-    let families = reported.iter().map(|name| &name["tidegate_".len()..]);
-    let families = families.filter(|name| !name.ends_with("_sum") && !name.ends_with("_count"));
-    assert_eq!(documented, families.map(|name| name.trim_end_matches("_bucket")).collect());
+    manual::assert_lists_the_metrics_of(&prometheus).await;
 
     let stalled = format!("ALERTS{{alertname='TidegateChannelStalled', channel='{namespace}/stalled'}}");
     prometheus.wait_for(&stalled).await;

@@ -55,7 +55,7 @@ async fn what_a_namespace_was_refused_before_the_first_scrape_is_shown_and_alert
     assert_eq!(pending, [alert("TidegateNamespaceAtQuota", "lab"), alert("TidegateNamespaceAtShare", "shop")]);
 
     // The manual's query.
-    let manual = fs::read_to_string(repository().join("docs/operating.md")).unwrap();
+    let manual = fs::read_to_string(repository().join("docs/guides/troubleshoot.md")).unwrap();
     let query = manual.split_once("```promql\n").unwrap().1.split_once("```").unwrap().0;
     assert_eq!(prometheus.query(&format!("topk(1, {query})")).await[0]["channel_namespace"], "shop");
 

@@ -27,33 +27,39 @@ type Row<T> = (&'static str, &'static str, fn(&ChannelMetrics) -> &T);
 
 const COUNTERS: [Row<Counter>; 10] = [
     ("heartbeats", "Heartbeats sent", |m| &m.heartbeats),
-    ("heartbeat_misses", "Heartbeats that were due while a subscriber took no bytes", |m| &m.heartbeat_misses),
-    ("published_events", "Events stored through this gateway's HTTP routes", |m| &m.published_events),
-    ("received_events", "New events that the feed read from JetStream", |m| &m.received_events),
-    ("deliveries", "Events given to subscribers, one for each subscriber", |m| &m.deliveries),
-    ("sent_bytes", "Bytes of streams and polls given to subscribers", |m| &m.sent_bytes),
-    ("replays", "Streams that began with past events to read", |m| &m.replays),
-    ("history_reads", "Pages of past events read from JetStream", |m| &m.history_reads),
-    ("history_messages", "Past events read from JetStream", |m| &m.history_messages),
-    ("feed_restarts", "Interruptions of the feed", |m| &m.feed_restarts),
+    ("heartbeat_misses", "Heartbeats that fell due while a subscriber took no bytes", |m| &m.heartbeat_misses),
+    ("published_events", "Events published through this gateway", |m| &m.published_events),
+    ("received_events", "New events read from JetStream, which happens while the channel has subscribers", |m| {
+        &m.received_events
+    }),
+    ("deliveries", "Events sent, counted once for each subscriber", |m| &m.deliveries),
+    ("sent_bytes", "Bytes of streams and polls sent to subscribers", |m| &m.sent_bytes),
+    ("replays", "Subscribers who were sent past events", |m| &m.replays),
+    ("history_reads", "Reads of past events from JetStream, which subscribers share", |m| &m.history_reads),
+    ("history_messages", "Messages in reads of past events and in small snapshots: what replays cost NATS", |m| {
+        &m.history_messages
+    }),
+    ("feed_restarts", "Times that the gateway had to find its place in the JetStream stream again", |m| {
+        &m.feed_restarts
+    }),
 ];
 
 const HISTOGRAMS: [Row<dyn EncodeMetric>; 3] = [
-    ("stream_duration_seconds", "How long streams lasted", |m| &m.stream_duration),
+    ("stream_duration_seconds", "How long the streams that ended had lasted", |m| &m.stream_duration),
     ("publish_duration_seconds", "How long JetStream took to acknowledge a publish request", |m| &m.publish_duration.0),
-    ("delivery_latency_seconds", "From an event being stored to its last live subscriber's write", |m| {
+    ("delivery_latency_seconds", "From storing an event to its last live delivery, with any clock skew", |m| {
         &m.delivery_latency.0
     }),
 ];
 
 /// With the label that each counts by.
 const TALLIES: [(Row<Tally>, &str); 6] = [
-    (("connects", "Streams opened, by where they began", |m| &m.connects), "start"),
+    (("connects", "Streams opened", |m| &m.connects), "start"),
     (("disconnects", "Streams ended", |m| &m.disconnects), "reason"),
     (("gaps", "Gaps that subscribers were told of", |m| &m.gaps), "reason"),
     (("starved_subscribers", "Subscribers sent away because they got no events", |m| &m.starved), "cause"),
-    (("runs", "Runs that this gateway ended", |m| &m.runs), "outcome"),
-    (("refusals", "Requests turned away", |m| &m.refusals), "reason"),
+    (("runs", "Runs whose end this gateway stored. Only for a channel with runs", |m| &m.runs), "outcome"),
+    (("refusals", "Requests refused. The channel is empty if there is no such channel", |m| &m.refusals), "reason"),
 ];
 
 /// Stands for the process among the channels.
@@ -112,13 +118,21 @@ impl AllMetrics {
             ),
             ("open_fds", "Open file descriptors", open_descriptors()),
             ("max_fds", "The limit of file descriptors", Some(state.admission.descriptors.limit)),
-            ("resident_memory_bytes", "Resident memory", memory::resident()),
-            ("memory_used_bytes", "Memory that counts toward the limit", usage.map(|usage| usage.used)),
-            ("memory_limit_bytes", "The container's memory limit, or --memory-limit", usage.map(|usage| usage.limit)),
-            ("draining", "Whether the gateway is shutting down", Some(state.admission.drain.has_begun().into())),
-            ("ring_bytes", "The most memory that the rings' events can hold", Some(state.memory.ring_weight())),
-            ("ring_limit_bytes", "The budget that all rings share", Some(state.memory.ring_limit)),
-            ("nats_connected", "Whether NATS is connected", Some(state.nats.is_connected().into())),
+            ("resident_memory_bytes", "Resident memory, without socket buffers", memory::resident()),
+            (
+                "memory_used_bytes",
+                "Memory that counts toward the limit, if there is one",
+                usage.map(|usage| usage.used),
+            ),
+            (
+                "memory_limit_bytes",
+                "The container's limit or --memory-limit, if there is one",
+                usage.map(|usage| usage.limit),
+            ),
+            ("draining", "1 once the gateway is shutting down", Some(state.admission.drain.has_begun().into())),
+            ("ring_bytes", "The memory that holds recent events", Some(state.memory.ring_weight())),
+            ("ring_limit_bytes", "The value of `--ring-memory`", Some(state.memory.ring_limit)),
+            ("nats_connected", "1 while connected to NATS", Some(state.nats.is_connected().into())),
             (
                 "nats_connections",
                 "Connections to NATS: the first, and namespaces' own",
@@ -127,7 +141,7 @@ impl AllMetrics {
             ("channels", "Channels served", Some(channels)),
             (
                 "unreadable_channels",
-                "Catalog entries that this version can't read",
+                "Channels whose configuration it can't read, such as a newer version's",
                 Some(state.catalog.report().unreadable.len()),
             ),
         ];
@@ -147,7 +161,11 @@ impl AllMetrics {
     ) -> fmt::Result {
         let (state, is_first) = (&self.state, at_zero.contains(NO_CHANNEL));
         let counters = [
-            ("nats_reconnects", "Connections to NATS after the first", state.nats.connects().saturating_sub(1)),
+            (
+                "nats_reconnects",
+                "Times that the connection to NATS was made again",
+                state.nats.connects().saturating_sub(1),
+            ),
             ("dropped_logs", "Log lines dropped because standard error was slow", telemetry::dropped_logs()),
         ];
         for (name, help, value) in counters {
@@ -171,11 +189,11 @@ impl AllMetrics {
         let durations = calling().map(|(channel, calls)| {
             (channel, &if at_zero.contains(channel) { unused.callbacks() } else { calls }.duration.0)
         });
-        family(out, "callback_duration_seconds", "How long the app took to answer", MetricType::Histogram, durations)?;
+        family(out, "callback_duration_seconds", "How long calls to the app took", MetricType::Histogram, durations)?;
         let outcomes = calling().map(|(channel, calls)| (channel, &calls.outcomes));
         tallies(
             out,
-            ("callbacks", "Times that the app was to be asked about a subscriber"),
+            ("callbacks", "Calls to the app. Only for a channel with a callback"),
             "outcome",
             outcomes,
             at_zero,
@@ -196,8 +214,9 @@ impl AllMetrics {
             return Ok(());
         }
         let members = members.iter().map(|(name, count)| (*name, count));
-        family(out, "presence_members", "Members on this gateway, once for each topic", MetricType::Gauge, members)?;
-        let help = "Whether this gateway can exchange members with the others";
+        let help = "This gateway's own members, once for each room. Only for a channel with presence";
+        family(out, "presence_members", help, MetricType::Gauge, members)?;
+        let help = "1 while it can write and read the members in NATS. Absent until a channel has presence";
         ConstGauge::new(i64::from(presence.is_up())).encode(out.encode_descriptor(
             "presence_up",
             help,
@@ -227,11 +246,19 @@ fn tallies<'a>(
 fn channel_gauges(out: &mut DescriptorEncoder<'_>, channels: &[Arc<Channel>]) -> fmt::Result {
     let each = || channels.iter().map(|channel| (&*channel.metrics.channel, channel));
     let lagging = each().map(|(name, channel)| (name, &channel.metrics.lagging_readers));
-    family(out, "lagging_readers", "Subscribers that fell behind and are catching up", MetricType::Gauge, lagging)?;
+    family(
+        out,
+        "lagging_readers",
+        "Subscribers who fell behind, and catch up from JetStream",
+        MetricType::Gauge,
+        lagging,
+    )?;
     let is_up = |channel: &Channel| Some(ConstGauge::new(i64::from(channel.feed.running()?.is_up())));
     let feeds: Vec<_> = each().filter_map(|(name, channel)| Some((name, is_up(channel)?))).collect();
     let feeds = feeds.iter().map(|(name, up)| (*name, up));
-    family(out, "feed_up", "Whether the channel's feed can read its stream", MetricType::Gauge, feeds)
+    let help =
+        "1 while the gateway reads new events. 0 while it can't, or for 5 s has had no sign that it is up to date";
+    family(out, "feed_up", help, MetricType::Gauge, feeds)
 }
 
 fn family<'a, M: EncodeMetric + ?Sized + 'a>(

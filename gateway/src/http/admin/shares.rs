@@ -27,7 +27,7 @@ type Count = (&'static str, &'static str, fn(&Usage) -> &AtomicU64);
 const COUNTS: [Count; 3] = [
     ("share_refusals", "Times that a namespace was refused more of a shared resource", |usage| &usage.refusals),
     ("share_waits", "Times that a namespace waited for a shared resource", |usage| &usage.waits),
-    ("share_evictions", "Streams sent away to free a shared resource", |usage| &usage.evictions),
+    ("share_evictions", "Streams and connections ended to free a shared resource", |usage| &usage.evictions),
 ];
 
 /// What stands for a namespace among the names that a scraper has seen. No channel's name looks like it.
@@ -47,7 +47,7 @@ pub fn encode(
         || namespaces.iter().flat_map(|namespace| Resource::ALL.iter().map(move |resource| (namespace, *resource)));
     let is_new = |namespace: &Namespace| at_zero.contains(&scrape_name(namespace));
 
-    let help = "How much there is of a shared resource, where that is bounded";
+    let help = "How much there is of a shared resource, in the unit of share_used. Absent if it has no fixed bound";
     let mut family = out.encode_descriptor("share_capacity", help, None, MetricType::Gauge)?;
     for resource in Resource::ALL {
         if let Ok(capacity) = i64::try_from(shares.capacity(*resource)) {
@@ -74,7 +74,7 @@ pub fn encode(
         let seconds = if is_new(namespace) { 0.0 } else { namespace.worker_time().as_secs_f64() };
         ConstCounter::new(seconds).encode(family.encode_family(&[(LABEL, &*namespace.name)])?)?;
     }
-    let help = "Requests that a namespace's SseQuota turned away";
+    let help = "Requests that a namespace's quota refused";
     let mut family = out.encode_descriptor("quota_refusals", help, None, MetricType::Counter)?;
     for quota in state.catalog.quotas().iter().filter(|quota| quota.namespace.is_active()) {
         for (field, count) in quota.refusals.counts() {

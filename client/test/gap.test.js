@@ -1,0 +1,84 @@
+// examples/gap, which the guide on gaps shows.
+import assert from "node:assert/strict";
+import { setTimeout as delay } from "node:timers/promises";
+import { testInBoth } from "./rig/browser.js";
+import { until } from "./rig/process.js";
+import { scene, suite } from "./rig/scene.js";
+
+async function open(t) {
+  const { channel, proxy, tab } = await scene(t, {}, "gap");
+  const shown = () => tab.run(() => window.shown.join(" "));
+  const loads = () => tab.run(() => window.loads.length);
+  const page = {
+    loads,
+    beginsLoad: (count) => until(async () => (await loads()) === count),
+    finishLoad: (count) => tab.run((count) => window.loads[count - 1].resolve(`state-${count}`), count),
+    failLoad: (count) => tab.run((count) => window.loads[count - 1].reject(new Error("no API")), count),
+    shows: (text) => until(async () => (await shown()) === text, shown),
+  };
+  await page.beginsLoad(1);
+  return { channel, proxy, page };
+}
+
+suite("a plain EventSource that handles gaps", () => {
+  testInBoth("events wait for the load, and a cut resumes without another", async (t) => {
+    const { channel, proxy, page } = await open(t);
+    await channel.publish(1);
+    proxy.cut();
+    await until(() => proxy.requests[1]?.ready);
+    await page.finishLoad(1);
+    await channel.publish(2);
+    await page.shows("state-1 1 2");
+    assert.equal(await page.loads(), 1);
+  });
+
+  testInBoth(
+    "after a gap it loads only once it has a new position, though it is cut right after the gap",
+    async (t) => {
+      const { channel, proxy, page } = await open(t);
+      await channel.publish(1);
+      await page.finishLoad(1);
+      await page.shows("state-1 1");
+      const release = proxy.holdRequests();
+      proxy.cutNow(/event: gap\n.*\n\n/);
+      await channel.loseStream();
+      await until(() => proxy.requests.length === 2);
+      assert.equal(await page.loads(), 1);
+      await page.shows("state-1 1");
+      release();
+      await page.beginsLoad(2);
+      assert.equal(proxy.requests[1].headers["last-event-id"], undefined);
+      await channel.publish(2);
+      await page.finishLoad(2);
+      await page.shows("state-2 2");
+    },
+  );
+
+  testInBoth("a load from before a gap is dropped", async (t) => {
+    const { channel, page } = await open(t);
+    await channel.publish(1);
+    await channel.loseStream();
+    await page.beginsLoad(2);
+    await page.finishLoad(2);
+    await page.finishLoad(1);
+    await channel.publish(2);
+    await page.shows("state-2 2");
+  });
+
+  testInBoth("it starts over after a failed load and after a 502, and stops at `close`", async (t) => {
+    const { channel, proxy, page } = await open(t);
+    await page.failLoad(1);
+    await page.beginsLoad(2);
+    proxy.down();
+    await until(() => proxy.requests.length === 3);
+    proxy.up();
+    await page.failLoad(2);
+    await page.beginsLoad(3);
+    await page.finishLoad(3);
+    await page.shows("state-3");
+    channel.remove();
+    await until(() => proxy.openCount() === 0);
+    await delay(3500);
+    assert.equal(proxy.requests.length, 4);
+  });
+});
