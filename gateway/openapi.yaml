@@ -117,6 +117,7 @@ paths:
         "404": *missing
         "408": &slow {$ref: "#/components/responses/Timeout"}
         "413": *large
+        "429": *later
         "431": *large
         "503": *later
 
@@ -188,6 +189,7 @@ paths:
         "404": *missing
         "408": *slow
         "413": *large
+        "429": *later
         "431": *large
         "503": *later
 
@@ -224,6 +226,7 @@ paths:
         "408": *slow
         "409": {$ref: "#/components/responses/Conflict"}
         "413": *large
+        "429": *later
         "431": *large
         "503": *later
     delete:

@@ -61,7 +61,7 @@ export async function request(attempt: Attempt, url: URL, accept: string): Promi
     message: problem.detail ?? `The answer was HTTP ${status}, with ${type}`,
     status,
     waitMs: retryAfterMs(headers.get("retry-after")),
-    final: noRun || [400, 403, 404].includes(status),
+    final: noRun || [400, 403, 404, 431].includes(status),
   });
   return undefined;
 }

@@ -52,7 +52,7 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
     const body = await response.text();
     if (signal.aborted) return;
     if (response.ok) update(topic, JSON.parse(body) as Report);
-    else if ([400, 403, 404].includes(response.status)) keep((other) => other !== topic);
+    else if ([400, 403, 404, 431].includes(response.status)) keep((other) => other !== topic);
   }
 
   async function pollLists(channel: URL, signal: AbortSignal): Promise<void> {

@@ -17,7 +17,7 @@ with httpx.Client(timeout=30) as client:
         query = {"topic": "orders.*", "from": "earliest", "lastEventId": position}
         try:
             with connect_sse(client, "GET", url, params=query) as source:
-                if source.response.status_code in (400, 401, 403, 404):
+                if source.response.status_code in (400, 401, 403, 404, 431):
                     raise SystemExit(source.response.read().decode())
                 for event in source.iter_sse():
                     if event.event == "created":

@@ -14,7 +14,7 @@ for (let stopped = false; !stopped;) {
     headers: { "last-event-id": position },
     openWhenHidden: true,
     async onopen(response) {
-      stopped = [400, 401, 403, 404].includes(response.status);
+      stopped = [400, 401, 403, 404, 431].includes(response.status);
       if (!response.ok) throw new Error(await response.text());
     },
     onmessage({ id, event, data, retry }) {

@@ -55,7 +55,7 @@ func main() {
 		defer response.Body.Close()
 		problem, _ := io.ReadAll(response.Body)
 		err := fmt.Errorf("%s: %s", response.Status, problem)
-		if slices.Contains([]int{400, 401, 403, 404}, response.StatusCode) {
+		if slices.Contains([]int{400, 401, 403, 404, 431}, response.StatusCode) {
 			return backoff.Permanent(err)
 		}
 		return err

@@ -33,7 +33,7 @@ public final class Follow extends EventSourceListener {
       var request = new Request.Builder().url(args[0]).header("Accept", "text/event-stream");
       request.header("Last-Event-ID", follow.position);
       try (Response response = client.newCall(request.build()).execute()) {
-        if (Set.of(400, 401, 403, 404).contains(response.code())) {
+        if (Set.of(400, 401, 403, 404, 431).contains(response.code())) {
           follow.farewell = response.body().string();
         } else {
           EventSources.processResponse(response, follow);

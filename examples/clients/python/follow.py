@@ -21,7 +21,7 @@ while True:
     headers = {"Accept": "text/event-stream", "Last-Event-ID": position}
     try:
         with requests.get(sys.argv[1], headers=headers, stream=True, timeout=35) as response:
-            if response.status_code in (400, 401, 403, 404):
+            if response.status_code in (400, 401, 403, 404, 431):
                 sys.exit(response.text)
             response.raise_for_status()
             for event in SSEClient(whole_blocks(response)).events():

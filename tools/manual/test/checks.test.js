@@ -30,7 +30,13 @@ test("a link needs its file and its heading", () => {
 test("an address in a comment or a message needs its page and its heading", () => {
   const source = `see "Memory" in docs/nats.md, \\"Disk\\" in docs/nats.md, "Time" in\n  # docs/nats.md, docs/old.md.`;
   assert.deepEqual(
-    [...brokenMentions(tree({ "docs/nats.md": "## Memory" }), "values.yaml", `${source} https://x.org/docs/theirs.md https://x.org/their-docs/a.md`)],
+    [
+      ...brokenMentions(
+        tree({ "docs/nats.md": "## Memory" }),
+        "values.yaml",
+        `${source} https://x.org/docs/theirs.md https://x.org/their-docs/a.md`,
+      ),
+    ],
     [
       "values.yaml: docs/nats.md has no heading #disk",
       "values.yaml: docs/nats.md has no heading #time",
