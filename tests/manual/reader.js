@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-import { until } from "../../client/test/rig/process.js";
 
 export const repository = fileURLToPath(new URL("../..", import.meta.url));
 
@@ -36,6 +36,8 @@ export class Blocks {
   }
 }
 
+/** It ends a broken test, and times nothing. A command may have to compile Tidegate first. */
+const DEADLINE_MS = 10 * 60_000;
 const packages = process.env.TUTORIAL_PACKAGES;
 const OFFLINE = {
   npm_config_cache: `${packages}/npm`,
@@ -52,24 +54,21 @@ export function terminal(t, commands, cwd = repository) {
   const child = spawn("sh", ["-ec", commands], options);
   let [said, status] = [""];
   for (const stream of [child.stdout, child.stderr]) stream.setEncoding("utf8").on("data", (text) => (said += text));
-  const closed = new Promise((resolve) => child.on("close", (code, signal) => resolve((status = code ?? signal))));
+  child.on("close", (code, signal) => (status = code ?? signal));
   const signal = (name) => status === undefined && process.kill(-child.pid, name);
   t.after(() => signal("SIGKILL"));
+  async function waitUntil(isDone) {
+    const deadline = Date.now() + DEADLINE_MS;
+    while (!isDone() && status === undefined && Date.now() < deadline) await sleep(100);
+    assert(isDone(), `${commands}\n${status === undefined ? "hangs" : `ended with ${status}`}:\n${said}`);
+    return said;
+  }
   return {
-    /** It may compile first, so only its end makes this give up. */
-    async prints(text) {
-      while (!said.includes(text)) {
-        assert.equal(status, undefined, `${commands}\nended without "${text}":\n${said}`);
-        await new Promise((resolve) => setTimeout(resolve, 100));
-      }
-    },
-    async succeeds() {
-      assert.equal(await closed, 0, `${commands}\nfailed:\n${said}`);
-      return said;
-    },
-    async pressCtrlC() {
+    prints: (text) => waitUntil(() => said.includes(text)),
+    succeeds: () => waitUntil(() => status === 0),
+    pressCtrlC() {
       signal("SIGINT");
-      await until(() => status !== undefined);
+      return waitUntil(() => status !== undefined);
     },
   };
 }
