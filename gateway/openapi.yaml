@@ -60,7 +60,7 @@ paths:
     head:
       operationId: checkSubscription
       tags: [read]
-      summary: Learn whether a subscription would be let in
+      summary: Check a subscription's access, without opening a stream
       security: *reader
       parameters: *subscription
       responses:

@@ -106,7 +106,7 @@ pub struct Retention {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_events: Option<Count>,
     /// How many events each topic keeps. A newer event replaces the oldest, which causes no gap. When the channel is
-    /// full, it refuses other events and still accepts those that replace one.
+    /// full, it accepts only events that replace one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_events_per_topic: Option<Count>,
     /// Where NATS keeps events. It can't change later.

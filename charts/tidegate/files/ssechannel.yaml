@@ -426,7 +426,7 @@ spec:
                     minimum: 1.0
                     type: integer
                   maxEventsPerTopic:
-                    description: How many events each topic keeps. A newer event replaces the oldest, which causes no gap. When the channel is full, it refuses other events and still accepts those that replace one.
+                    description: How many events each topic keeps. A newer event replaces the oldest, which causes no gap. When the channel is full, it accepts only events that replace one.
                     format: int32
                     maximum: 2000000000.0
                     minimum: 1.0

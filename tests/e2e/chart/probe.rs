@@ -25,6 +25,15 @@ async fn a_probe_passes_an_event_or_fails_with_the_cause() {
 }
 
 #[tokio::test]
+async fn a_probe_that_is_sent_away_gives_the_gateways_reason() {
+    let site = Site::start(ANONYMOUS).await;
+    let gateway = site.gateway(&["--max-connections=1"]).await;
+    let _only_seat = gateway.live(PATH).await;
+    let refusal = probe(&gateway.url(PATH), &["--token", TOKEN, "--timeout=4"]).await.unwrap_err();
+    assert!(refusal.contains("the gateway said overloaded"), "{refusal}");
+}
+
+#[tokio::test]
 async fn the_public_ports_root_answers_a_load_balancers_check() {
     let site = Site::start(ANONYMOUS).await;
     let gateway = site.gateway(&["--drain-period=10m"]).await;
