@@ -54,6 +54,14 @@ suite("a plain EventSource that handles gaps", () => {
     },
   );
 
+  testInBoth("it starts over without the position that its URL had", async (t) => {
+    const { channel, proxy, profile } = await scene(t, {}, "blank");
+    const page = await profile.newPage();
+    await page.goto(`${proxy.url}/gap?channel=${channel.path}#topic=default&lastEventId=nonsense`);
+    await until(() => proxy.requests.length === 2);
+    assert.equal(proxy.requests[1].url.search, "?topic=default");
+  });
+
   testInBoth("a load from before a gap is dropped", async (t) => {
     const { channel, page } = await open(t);
     await channel.publish(1);

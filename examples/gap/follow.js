@@ -20,7 +20,9 @@ export function follow(url, page) {
   }
 
   function startOver() {
-    if (!ended) setTimeout(() => follow(url, page), 1000 + Math.random() * 2000);
+    const fresh = new URL(source.url);
+    fresh.searchParams.delete("lastEventId");
+    if (!ended) setTimeout(() => follow(fresh.href, page), 1000 + Math.random() * 2000);
     stop();
   }
 

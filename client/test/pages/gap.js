@@ -4,7 +4,7 @@ import { channel } from "./record.js";
 
 window.loads = [];
 window.shown = [];
-follow(channel, {
+follow(channel + location.hash.replace("#", "?"), {
   load: () => new Promise((resolve, reject) => window.loads.push({ resolve, reject })),
   show: (state) => (window.shown = [state]),
   apply: (event) => window.shown.push(event.data),

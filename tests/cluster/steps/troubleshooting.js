@@ -32,10 +32,10 @@ export async function findWhyUsersGetNoEvents(t) {
   const allowed = await run(preflight.replace("https://app.example.com", "http://localhost:3000"));
   assert.match(allowed, /204[^]*access-control-allow-origin/);
 
-  const lines = await run(blocks.take(">gateways.log"));
+  assert.match(await run(blocks.take(">gateways.log")), /1 POST unauthorized: /);
+  const lines = await run(blocks.take("--arg who"));
   assert.match(lines, /"topics":"news user.ann@example~2Ecom.>"/);
   assert.doesNotMatch(lines, /bo@example/);
-  assert.match(await run(blocks.take("sse_refused")), /1 POST unauthorized: /);
 
   const stored = await run(blocks.take("stream subjects"));
   assert.match(stored, /sse.shop.notifications.user.ann@example\.com.inbox/);
