@@ -204,9 +204,14 @@ const rows = {
     )
       .max(1)
       .noValue("No memory limit"),
-    graph("Ring memory", "The cache of recent events. Full is normal. It is too small only if readers lag.", "percentunit", {
-      "{{pod}}": `${pod("ring_bytes")} / ${pod("ring_limit_bytes")}`,
-    }).max(1),
+    graph(
+      "Ring memory",
+      "The cache of recent events. Full is normal. It is too small only if readers lag.",
+      "percentunit",
+      {
+        "{{pod}}": `${pod("ring_bytes")} / ${pod("ring_limit_bytes")}`,
+      },
+    ).max(1),
     graph("Memory", "Resident. Socket buffers count toward a pod's limit too.", "bytes", {
       "{{pod}}": pod("resident_memory_bytes"),
     }),

@@ -1,6 +1,8 @@
-// examples/gap, which the guide on gaps shows.
+// The guide on gaps: examples/gap, and the snippets on the page itself.
 import assert from "node:assert/strict";
+import { test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
+import { Blocks } from "../../tests/manual/reader.js";
 import { testInBoth } from "./rig/browser.js";
 import { until } from "./rig/process.js";
 import { scene, suite } from "./rig/scene.js";
@@ -89,4 +91,40 @@ suite("a plain EventSource that handles gaps", () => {
     await delay(3500);
     assert.equal(proxy.requests.length, 4);
   });
+});
+
+suite("the snippets of the guide on gaps", () => {
+  const snippet = (words) => new Blocks("docs/guides/handle-gaps.md").take(words, "js").replace(/^import .*\n/, "");
+  const shows = (tab, value) => {
+    const shown = () => tab.run(() => window.shown);
+    return until(async () => (await shown()) === JSON.stringify(value), shown);
+  };
+
+  for (const [name, words] of Object.entries({ follow: "follow(url, {", "the client": "subscribe(url" })) {
+    test(`with ${name}, an event replaces its order, and a gap loads again until the API answers`, async (t) => {
+      const { channel, tab } = await scene(t, {}, "snippet");
+      const answers = [[[{ id: 7, is: "new" }]], [{ error: "down" }, { status: 500 }], [[{ id: 8 }]]];
+      await tab.run(([code, answers]) => ((window.answers = answers), window.run(code)), [snippet(words), answers]);
+      await shows(tab, [{ id: 7, is: "new" }]);
+      await channel.publish({ data: { id: 7, is: "paid" } });
+      await shows(tab, [{ id: 7, is: "paid" }]);
+      await channel.loseStream();
+      await shows(tab, [{ id: 8 }]);
+    });
+  }
+
+  for (const [name, cause] of Object.entries({
+    "a gap": ({ channel }) => channel.loseStream(),
+    "a 502": ({ proxy }) => proxy.down(),
+  })) {
+    test(`a rendered page gets what followed its position, and reloads after ${name}`, async (t) => {
+      const { channel, proxy, tab } = await scene(t, {}, "snippet");
+      const { lastEventId } = await (await fetch(`${channel.url}/events`)).json();
+      await channel.publish(1);
+      await tab.run(([code, position]) => window.run(code, position), [snippet("reloadSoon"), lastEventId]);
+      await shows(tab, 1);
+      await cause({ channel, proxy });
+      await until(() => tab.run(() => window.reloads));
+    });
+  }
 });
