@@ -83,7 +83,10 @@ async fn many_channels_written_through_two_gateways_leave_nats_within_its_memory
         () = watch => unreachable!(),
     };
     assert!(peak < 256 * MIB, "NATS took {} MiB", peak / MIB);
-    assert!(refusals.iter().any(|detail| detail.contains("the namespace shop has its share of NATS's memory")));
+    assert!(
+        refusals.iter().any(|detail| detail.contains("the namespace shop has its share of NATS's memory")),
+        "{refusals:?}"
+    );
     assert!(refusals.iter().all(|detail| detail.contains("--nats-memory")), "{refusals:?}");
 }
 

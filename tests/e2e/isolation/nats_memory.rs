@@ -54,6 +54,8 @@ async fn keys_past_a_namespaces_share_of_nats_are_refused() {
     for _ in 0..80 {
         json(batch(&gateway, 0..200, keyed).await, 201).await;
     }
+    // If it halved later, the keys might already be past the whole gateway's limit, which is another refusal.
+    eventually("two gateways halve the budget", async || key_capacity(&gateway).await == f64::from(1 << 20)).await;
     let (detail, refused) = until_refused(&gateway, 200, keyed).await;
     assert!(detail.contains("the namespace shop has its share of idempotency keys"), "{detail}");
     assert!(detail.contains("--nats-memory"), "{detail}");
@@ -61,7 +63,6 @@ async fn keys_past_a_namespaces_share_of_nats_are_refused() {
     assert!(refused * 378 <= 2 << 20, "{refused} keys are more than a quarter of 8Mi");
 
     gateway.publish(PATH, "with no key").await;
-    eventually("two gateways halve the budget", async || key_capacity(&gateway).await == f64::from(1 << 20)).await;
 }
 
 #[tokio::test]
