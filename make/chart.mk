@@ -6,9 +6,6 @@ CHART_SOURCES := crds/ssechannel.yaml crds/ssequota.yaml charts/dashboard/build/
 DASHBOARD_MODULES := charts/dashboard/node_modules/.package-lock.json
 NODE_TOOLS := client/node_modules/.bin
 
-$(DASHBOARD_MODULES): charts/dashboard/package.json charts/dashboard/package-lock.json
-	cd charts/dashboard && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
-
 dashboard-build: client/node_modules/.package-lock.json $(DASHBOARD_MODULES)
 	$(NODE_TOOLS)/tsc -p charts/dashboard
 	node charts/dashboard/build/dashboard.js >charts/dashboard/build/dashboard.json

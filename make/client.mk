@@ -3,8 +3,9 @@
 
 CLIENT_MODULES := client/node_modules/.package-lock.json
 
-$(CLIENT_MODULES): client/package.json client/package-lock.json
-	cd client && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+# For every folder with a lock file: the dashboard and the manual's tool too.
+%/node_modules/.package-lock.json: %/package.json %/package-lock.json
+	cd $* && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
 
 # One environment for the linters and the examples, since mypy needs what those import.
 PYTHON_PINS := tests/tools/python-lint.txt $(wildcard examples/*/requirements*.txt examples/*/*/requirements.txt)

@@ -4,9 +4,6 @@
 MANUAL_MODULES := tools/manual/node_modules/.package-lock.json
 MANUAL_SCRIPTS := tools/manual tests/manual
 
-$(MANUAL_MODULES): tools/manual/package.json tools/manual/package-lock.json
-	cd tools/manual && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
-
 # The tutorial's tests have no network, so its `npm install` and `pip install` take their packages from here.
 TUTORIAL_PINS := examples/notifications/package.json examples/notifications/requirements.txt
 export TUTORIAL_PACKAGES := $(CACHE)/tutorial-$(firstword $(shell cat $(TUTORIAL_PINS) | cksum))

@@ -8,7 +8,6 @@ use std::{
 use anyhow::{Error, anyhow};
 use futures_util::StreamExt;
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
-use serde_json::Value;
 use sse_stream::SseByteStream;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -62,8 +61,7 @@ async fn pass_an_event(remote: &Remote) -> Result<(), Failure> {
         } else if block.data.as_ref() == Some(&mark) {
             return Ok(());
         } else if block.event.as_deref() == Some("reconnect") {
-            let fields: Value = serde_json::from_str(&block.data.unwrap_or_default()).unwrap_or_default();
-            let reason = fields["reason"].as_str().unwrap_or_default().escape_debug();
+            let reason = remote::reason(&block.data.unwrap_or_default());
             return Err(Failure::Passing(anyhow!("the gateway said {reason}")));
         }
     }

@@ -91,3 +91,9 @@ pub async fn refusal(mut answer: Response) -> anyhow::Error {
         None => anyhow!("the server answered {}", answer.status()),
     }
 }
+
+/// The `reason` in a control event's data, made safe to print.
+pub fn reason(data: &str) -> String {
+    let fields: Value = serde_json::from_str(data).unwrap_or_default();
+    fields["reason"].as_str().unwrap_or_default().escape_debug().to_string()
+}

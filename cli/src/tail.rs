@@ -123,7 +123,7 @@ impl Tail {
         self.last_id = id.or(self.last_id.take());
         let Some(data) = data else { return Ok(()) };
         let fields = || serde_json::from_str::<Value>(&data).unwrap_or_default();
-        let reason = || fields()["reason"].as_str().unwrap_or_default().escape_debug().to_string();
+        let reason = || remote::reason(&data);
         match event.as_deref() {
             Some("ping") => Ok(()),
             Some("ready") => {

@@ -35,6 +35,9 @@ export const cutBy = (error?: Error, reason = "network"): Ending => ({
   message: String(error?.cause ?? error),
 });
 
+/** Whether the same request would be refused again. A 401 isn't among them, since a fresh token may mend it. */
+export const isPermanent = (status: number): boolean => [400, 403, 404, 431].includes(status);
+
 /** Gives the response if it is a 200 of this media type. Else it ends the attempt. */
 export async function request(attempt: Attempt, url: URL, accept: string): Promise<Response | undefined> {
   const { options, token, signal } = attempt;
@@ -61,7 +64,7 @@ export async function request(attempt: Attempt, url: URL, accept: string): Promi
     message: problem.detail ?? `The answer was HTTP ${status}, with ${type}`,
     status,
     waitMs: retryAfterMs(headers.get("retry-after")),
-    final: noRun || [400, 403, 404, 431].includes(status),
+    final: noRun || isPermanent(status),
   });
   return undefined;
 }

@@ -2,6 +2,7 @@
 //
 // It stands between a connection and its sink, and passes the lists on as changes of state. So the core needs to know
 // nothing of them, and a tab that leads hands them to the others as it does the rest of its state.
+import { isPermanent } from "./attempt.js";
 import { sleep } from "./backoff.js";
 import { subscribe, type Options, type State, type Subscription } from "./index.js";
 import { applied, keeping, type Lists, type Report } from "./members.js";
@@ -52,7 +53,7 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
     const body = await response.text();
     if (signal.aborted) return;
     if (response.ok) update(topic, JSON.parse(body) as Report);
-    else if ([400, 403, 404, 431].includes(response.status)) keep((other) => other !== topic);
+    else if (isPermanent(response.status)) keep((other) => other !== topic);
   }
 
   async function pollLists(channel: URL, signal: AbortSignal): Promise<void> {

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
 import { Blocks } from "../../tests/manual/reader.js";
 import { testInBoth } from "./rig/browser.js";
-import { until } from "./rig/process.js";
+import { becomes, until } from "./rig/process.js";
 import { scene, suite } from "./rig/scene.js";
 
 async function open(t) {
@@ -13,10 +13,10 @@ async function open(t) {
   const loads = () => tab.run(() => window.loads.length);
   const page = {
     loads,
-    beginsLoad: (count) => until(async () => (await loads()) === count),
+    beginsLoad: (count) => becomes(loads, count),
     finishLoad: (count) => tab.run((count) => window.loads[count - 1].resolve(`state-${count}`), count),
     failLoad: (count) => tab.run((count) => window.loads[count - 1].reject(new Error("no API")), count),
-    shows: (text) => until(async () => (await shown()) === text, shown),
+    shows: (text) => becomes(shown, text),
   };
   await page.beginsLoad(1);
   return { channel, proxy, page };
@@ -95,10 +95,7 @@ suite("a plain EventSource that handles gaps", () => {
 
 suite("the snippets of the guide on gaps", () => {
   const snippet = (words) => new Blocks("docs/guides/handle-gaps.md").take(words, "js").replace(/^import .*\n/, "");
-  const shows = (tab, value) => {
-    const shown = () => tab.run(() => window.shown);
-    return until(async () => (await shown()) === JSON.stringify(value), shown);
-  };
+  const shows = (tab, value) => becomes(() => tab.run(() => window.shown), JSON.stringify(value));
 
   for (const [name, words] of Object.entries({ follow: "follow(url, {", "the client": "subscribe(url" })) {
     test(`with ${name}, an event replaces its order, and a gap loads again until the API answers`, async (t) => {

@@ -1,7 +1,7 @@
 // The tutorial's first three steps, which both the laptop's test and the cluster's begin with.
 import assert from "node:assert/strict";
 import { newProfile } from "../../client/test/rig/browser.js";
-import { until } from "../../client/test/rig/process.js";
+import { becomes } from "../../client/test/rig/process.js";
 import { Blocks, terminal } from "./reader.js";
 
 export const TUTORIAL = "docs/tutorial.md";
@@ -30,8 +30,7 @@ export class Laptop {
     const page = await (this.profile ??= await newProfile(this.t)).newPage();
     await page.goto(`http://127.0.0.1:3000/?${new URLSearchParams({ user })}`);
     const shown = () => page.evaluate(() => [...document.querySelectorAll("li")].map((item) => item.textContent));
-    const isShown = async (texts) => JSON.stringify(await shown()) === JSON.stringify(texts);
-    return { page, shows: (...texts) => until(() => isShown(texts), shown) };
+    return { page, shows: (...texts) => becomes(shown, texts) };
   }
 
   /** As the first event of its channel. */

@@ -38,8 +38,9 @@ const tree = () => ({ files, pages: new Map(paths.map((path) => [path, parse(rea
 function* stalePages(onStale) {
   for (const path of paths) {
     try {
-      const fresh = generate(read(path), GENERATORS);
-      const fault = fresh !== read(path) && onStale(path, fresh);
+      const source = read(path);
+      const fresh = generate(source, GENERATORS);
+      const fault = fresh !== source && onStale(path, fresh);
       if (fault) yield fault;
     } catch (error) {
       yield `${path}: ${/** @type {Error} */ (error).message}`;

@@ -20,13 +20,14 @@ const EVENTS_A_TOPIC: usize = 20;
 const PUBLISHERS: usize = 4;
 
 pub fn run(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
+    let measure =
+        |spread, scatters| Users::leave(rig, kind.start(rig, Setup::default())?, spread, scatters)?.come_back(rig);
     if kind != Kind::Tidegate {
         // A peer keeps each topic's history apart, so it is spared the topics that nobody resumes.
-        let measure = |scatters| Users::leave(rig, kind.start(rig, Setup::default())?, 1, scatters)?.come_back(rig);
-        record(measure(true)?)?;
-        return record(measure(false)?);
+        record(measure(1, true)?)?;
+        return record(measure(1, false)?);
     }
-    record(Users::leave(rig, kind.start(rig, Setup::default())?, 50, true)?.come_back(rig)?)?;
+    record(measure(50, true)?)?;
     let server = Tidegate::start(rig, Options::default())?;
     let whole_channel = server.url("c0?from=earliest");
     let mut users = Users::leave(rig, Box::new(server), 50, false)?;
@@ -35,7 +36,7 @@ pub fn run(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
     record(users.come_back(rig)?)?;
     record(users.come_back_beside(rig, &whole_channel)?)?;
     drop(users);
-    record(Users::leave(rig, kind.start(rig, Setup::default())?, 5, false)?.come_back(rig)?)
+    record(measure(5, false)?)
 }
 
 struct Users {

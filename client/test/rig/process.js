@@ -3,6 +3,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { setTimeout as delay } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 
 const DEADLINE_MS = 60_000;
 const running = new Set();
@@ -24,6 +25,9 @@ export async function until(check, describe = () => String(check)) {
     if (Date.now() > deadline) throw new Error(`Timed out waiting for ${await describe()}`, { cause: failure });
   }
 }
+
+/** Waits until `read` gives exactly `expected`. A timeout shows what it gave instead. */
+export const becomes = (read, expected) => until(async () => isDeepStrictEqual(await read(), expected), read);
 
 /** Comes from below the kernel's ephemeral range, so no outgoing connection takes it before its server does. */
 let nextPort = 10_000 + (process.pid % 100) * 100;

@@ -122,7 +122,7 @@ impl Snapshots {
             return;
         };
         let listing = Box::pin(async {
-            let list = lister::list(&self.scanner, &self.suspicion, &topics, (epoch, &stream)).await?;
+            let list = lister::list(&self.scanner, &self.suspicion, &topics, epoch, &stream).await?;
             self.timeline.confirm(epoch).await.map(|_| list)
         });
         if let Some((list, awaited)) = given_up.run_until_cancelled(listing).await.zip(awaited.upgrade()) {

@@ -44,12 +44,14 @@ export function commands(helpOf) {
     const links = [];
     for (const { heading, entries } of groups) {
       const title = SHARED.get(heading);
-      if (title && (shared.get(title) ?? flags(entries)) !== flags(entries)) {
-        throw new Error(`the flags under "${heading}" differ between commands`);
+      if (!title) {
+        own.push(...entries);
+        continue;
       }
-      if (title) shared.set(title, flags(entries));
-      if (title) links.push(`[${title.replace("F", "f")}](#${slug(title)})`);
-      else own.push(...entries);
+      const rows = flags(entries);
+      if ((shared.get(title) ?? rows) !== rows) throw new Error(`the flags under "${heading}" differ between commands`);
+      shared.set(title, rows);
+      links.push(`[${title.replace("F", "f")}](#${slug(title)})`);
     }
     const parts = [`## \`tidegate ${command}\``, `${prose(about)}.`, `\`\`\`text\n${usage}\n\`\`\``];
     if (own.length) parts.push(flags(own).trim());

@@ -54,7 +54,8 @@ pub async fn list(
     scanner: &Scanner,
     suspicion: &Suspicion,
     topics: &[Pattern],
-    (epoch, stream): (u32, &StreamState),
+    epoch: u32,
+    stream: &StreamState,
 ) -> Result<List, Error> {
     let (log, mut filters) = (&*scanner.log, Vec::new());
     for filter in subjects::filters(&log.subject_prefix, topics) {
