@@ -2,34 +2,36 @@
 
 mod budget;
 mod buffers;
+mod census;
 mod footprint;
 mod index;
 mod keys;
 mod outlet;
 mod total;
+mod writes;
 
 use std::{
+    cmp::Reverse,
     collections::HashMap,
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, Weak},
     time::Duration,
 };
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use tidegate_core::{
-    bucket::{Bucket, Kind},
-    nats::{Connections, Nats},
-};
+use tidegate_core::nats::{Connections, Nats};
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
 
+use self::{
+    census::Census,
+    footprint::{STALE, Thoroughness},
+    outlet::Common,
+    total::NOTICE,
+};
 pub use self::{footprint::Footprint, keys::Charge, outlet::Outlet};
-use self::{footprint::Thoroughness, outlet::Common};
 use crate::shares::{Account, Resource, Shares};
 
 /// Keys and indexes may each take this fraction of a NATS server's memory.
@@ -39,20 +41,18 @@ const PART: usize = 4;
 const USUAL_MEMORY: usize = 1 << 30;
 /// However little memory NATS has, a few channels can be written.
 const LEAST_TOTAL: usize = 32 << 20;
-/// Gateways are counted each second while NATS's memory is in use, and otherwise in every so many seconds.
-const IDLE_RECOUNT: u64 = 10;
 /// The pauses between two rounds of looks at streams.
 const LEAST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const LOOKS_A_ROUND: usize = 256;
 const LOOKS_AT_ONCE: usize = 16;
+/// While memory is tight, all gateways together look at this many small streams a second, to see them grow.
+const SMALL_LOOKS_A_SECOND: u32 = 256;
 
 pub struct Broker {
     first: Nats,
     connections: Connections,
     shares: Arc<Shares>,
-    /// What keys may take, through all gateways together.
-    key_memory: usize,
     /// One account for all of a namespace's feeds. Each waits for one thing at a time, so one queue is fair to them.
     feed_accounts: Mutex<HashMap<Box<str>, Weak<Account>>>,
     common: Arc<Common>,
@@ -65,16 +65,14 @@ impl Broker {
         let total = memory.map(|memory| (memory - part).max(LEAST_TOTAL));
         shares.set_capacity(Resource::NatsIndex, part);
         shares.set_capacity(Resource::NatsMemory, total.unwrap_or(usize::MAX));
-        let broker = Self {
+        let census = Census::new(first, shares, part, total.map(|total| total / 2));
+        Self {
             first: first.clone(),
             connections: Connections::new(first, connections),
             shares: shares.clone(),
-            key_memory: part,
             feed_accounts: Mutex::default(),
-            common: Arc::new(Common { look: Notify::new(), gateways: AtomicUsize::new(1), total }),
-        };
-        broker.divide(1);
-        broker
+            common: Arc::new(Common { look: Notify::new(), census, total }),
+        }
     }
 
     pub fn connections(&self) -> usize {
@@ -104,37 +102,13 @@ impl Broker {
     pub async fn run(&self, footprints: impl Fn() -> Vec<Arc<Footprint>>) {
         tokio::join!(
             self.connections.keep(|| self.shares.has_neighbours()),
-            self.count_gateways(),
+            self.common.census.run(),
             self.survey(footprints)
         );
     }
 
-    /// Gives this gateway its part of what no gateway can see the others spend.
-    fn divide(&self, gateways: usize) {
-        self.common.gateways.store(gateways, Relaxed);
-        // This also lets those go on who wait for what has been given back since.
-        self.shares.set_capacity(Resource::NatsKeys, self.key_memory / gateways);
-        self.shares
-            .set_capacity(Resource::NatsLoads, self.common.total.map_or(usize::MAX, |total| total / 2 / gateways));
-    }
-
-    /// Each live gateway has one report.
-    async fn count_gateways(&self) {
-        let (reports, mut gateways) = (Bucket::new(&self.first, Kind::Reports), 1);
-        for second in 0.. {
-            sleep(Duration::from_secs(1)).await;
-            if self.shares.used(Resource::NatsKeys) + self.shares.used(Resource::NatsMemory) > 0
-                || self.common.total.is_some() && second % IDLE_RECOUNT == 0
-            {
-                let state = self.first.stream_state(reports.stream()).await;
-                gateways = state.map_or(gateways, |state| state.messages.max(1) as usize);
-            }
-            self.divide(gateways);
-        }
-    }
-
     async fn survey(&self, footprints: impl Fn() -> Vec<Arc<Footprint>>) {
-        let Common { look, gateways, total } = &*self.common;
+        let Common { look, census, total } = &*self.common;
         loop {
             let is_asked = timeout(LONGEST_PAUSE, look.notified()).await.is_ok();
             let [index, memory] = [Resource::NatsIndex, Resource::NatsMemory].map(|it| self.shares.used(it));
@@ -142,18 +116,23 @@ impl Broker {
                 continue;
             }
             // Other gateways, and backends, fill streams too. That matters once a bound may be reached.
-            let gateways = gateways.load(Relaxed);
+            let gateways = census.gateways();
             let large = gateways > 1 && total.is_some_and(|total| memory >= total / 8 / gateways);
-            let thoroughness =
-                Thoroughness { all: large || index >= self.shares.capacity(Resource::NatsIndex) / 8, large };
             let all = footprints();
-            let mut due = Vec::from_iter(all.iter().filter(|footprint| footprint.is_due(thoroughness)));
-            due.sort_by_cached_key(|footprint| (!footprint.has_many_unseen(), footprint.last_look()));
-            if due.get(LOOKS_A_ROUND).is_some_and(|next| next.has_many_unseen()) {
+            let period = if large {
+                let looks = Duration::from_secs((all.len() * gateways) as u64) / SMALL_LOOKS_A_SECOND;
+                Some(looks.clamp(NOTICE / 2, STALE))
+            } else {
+                (index >= self.shares.capacity(Resource::NatsIndex) / 8).then_some(STALE)
+            };
+            let thoroughness = Thoroughness { all: period, large };
+            let mut due = Vec::from_iter(all.iter().filter_map(|it| Some((it.urgency(thoroughness)?, it))));
+            due.sort_by_key(|(urgency, _)| Reverse(*urgency));
+            if due.get(LOOKS_A_ROUND).is_some_and(|(_, next)| next.has_many_unseen()) {
                 look.notify_one();
             }
             let looks = stream::iter(due).take(LOOKS_A_ROUND);
-            looks.for_each_concurrent(LOOKS_AT_ONCE, |footprint| footprint.look(&self.first)).await;
+            looks.for_each_concurrent(LOOKS_AT_ONCE, |(_, footprint)| footprint.look(&self.first)).await;
             if total.is_some() {
                 all.iter().for_each(|footprint| footprint.total.settle(gateways));
             }

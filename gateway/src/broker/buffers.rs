@@ -4,13 +4,11 @@
 //! block that was filled in that time too, if the stream has a reader. No setting changes that, and GOMEMLIMIT doesn't
 //! free them. Read in 2.15's filestore.go, and measured on 2.11 and 2.15.
 
-use std::collections::VecDeque;
-
 use tidegate_core::nats::StreamState;
 
+use super::writes::{HELD_SECONDS, Writes};
+
 const MIB: u64 = 1 << 20;
-/// NATS's 10 s, and the coarseness of its clock and ours.
-const HELD_SECONDS: u64 = 12;
 /// A smaller block takes no more memory than it has bytes, which isn't counted.
 const SMALL: u64 = MIB / 4;
 
@@ -22,15 +20,14 @@ pub struct Buffers {
     in_memory: Option<u64>,
     /// All that the stream has taken since it was last empty.
     written: u64,
-    /// What this gateway wrote in each of the last seconds.
-    recent: VecDeque<(u64, u64)>,
+    recent: Writes,
     /// Until when the last block is held.
     warm_until: u64,
 }
 
 impl Default for Buffers {
     fn default() -> Self {
-        Self { max_bytes: u64::MAX, in_memory: None, written: 0, recent: VecDeque::new(), warm_until: 0 }
+        Self { max_bytes: u64::MAX, in_memory: None, written: 0, recent: Writes::default(), warm_until: 0 }
     }
 }
 
@@ -38,10 +35,11 @@ impl Buffers {
     pub fn update(&mut self, stream: &StreamState, now: u64) {
         (self.max_bytes, self.in_memory) =
             (stream.max_bytes.unwrap_or(u64::MAX), stream.is_in_memory.then_some(stream.bytes));
+        self.recent.update(stream, now);
         match stream.bytes.checked_div(stream.messages) {
             // A block keeps the bytes of events that have expired.
             Some(average) => self.written = self.written.max(average.saturating_mul(stream.last_sequence)),
-            None => self.written = self.written_lately(now),
+            None => self.written = self.recent.lately(0, 1, now),
         }
         let idle = stream.now.saturating_sub(stream.last_time) / 1_000_000;
         self.warm_until = self.warm_until.max((now + HELD_SECONDS).saturating_sub(idle));
@@ -50,11 +48,7 @@ impl Buffers {
     pub fn note(&mut self, bytes: u64, now: u64) {
         (self.written, self.warm_until) = (self.written.saturating_add(bytes), now + HELD_SECONDS);
         self.in_memory = self.in_memory_with(bytes);
-        while self.recent.pop_front_if(|(second, _)| *second + HELD_SECONDS <= now).is_some() {}
-        match self.recent.back_mut().filter(|(second, _)| *second == now) {
-            Some((_, sum)) => *sum += bytes,
-            None => self.recent.push_back((now, bytes)),
-        }
+        self.recent.note(bytes, now);
     }
 
     pub fn is_warm(&self, now: u64) -> bool {
@@ -66,8 +60,8 @@ impl Buffers {
         self.warm_until = 0;
     }
 
-    /// What a write of `more` bytes makes NATS load.
-    pub fn last_block(&self, more: u64) -> u64 {
+    /// The memory that the last block takes after a write of `more` bytes.
+    fn last_block(&self, more: u64) -> u64 {
         // NATS has buffers of these sizes only.
         let buffer = match self.written.saturating_add(more) {
             _ if self.in_memory.is_some() => 0,
@@ -79,18 +73,18 @@ impl Buffers {
         buffer.min(self.block_size())
     }
 
-    /// With `more` bytes written now, if each of the `gateways` writes as much as this one.
+    /// With `more` bytes written now, if each of the `gateways` writes at least as much as this one.
     pub fn bytes(&self, more: u64, gateways: u64, now: u64) -> u64 {
         let last = if more > 0 || self.is_warm(now) { self.last_block(more) } else { 0 };
-        let lately = (self.written_lately(now) + more) * gateways;
+        let lately = self.recent.lately(more, gateways, now);
         let filled =
             lately.min(self.max_bytes).min(self.written.saturating_add(more).saturating_sub(self.block_size()));
         self.in_memory_with(more).unwrap_or(last + filled)
     }
 
-    /// Whether others' writes, or expiry, could change its count before `time` without this gateway's knowledge.
-    pub fn may_change_unseen(&self, time: u64) -> bool {
-        self.in_memory.is_some() || self.last_block(0) > 0 && !self.is_warm(time)
+    /// Whether one small write, or expiry, can change its count by much.
+    pub fn is_large(&self) -> bool {
+        self.in_memory.is_some() || self.last_block(0) > 0
     }
 
     pub fn holds_events(&self) -> bool {
@@ -99,10 +93,6 @@ impl Buffers {
 
     fn in_memory_with(&self, more: u64) -> Option<u64> {
         self.in_memory.map(|bytes| bytes.saturating_add(more).min(self.max_bytes))
-    }
-
-    fn written_lately(&self, now: u64) -> u64 {
-        self.recent.iter().filter(|(second, _)| now < second + HELD_SECONDS).map(|(_, bytes)| bytes).sum()
     }
 
     /// NATS chooses it by the stream's limit. The smallest streams have five blocks of 256 KiB at most.

@@ -41,15 +41,15 @@ pub struct Footprint {
     is_full: AtomicBool,
     seen: Mutex<Seen>,
     pub(super) total: Total,
-    /// Held by the publish that has NATS load the stream's last block.
-    pub(super) warming: tokio::sync::Mutex<()>,
+    /// Held by the publish that waits to have NATS take more memory.
+    pub(super) loading: tokio::sync::Mutex<()>,
 }
 
 /// Which streams are looked at although this gateway hasn't written to them.
 #[derive(Clone, Copy)]
 pub struct Thoroughness {
-    /// Whether all streams are looked at, which happens once a minute.
-    pub all: bool,
+    /// How often every stream is looked at, if at all.
+    pub all: Option<Duration>,
     /// Those that have a block to load or are kept in memory, each second.
     pub large: bool,
 }
@@ -78,7 +78,7 @@ impl Footprint {
                 held: account.hold(Resource::NatsIndex, 0),
             }),
             total: Total::new(account),
-            warming: tokio::sync::Mutex::default(),
+            loading: tokio::sync::Mutex::default(),
         })
     }
 
@@ -93,7 +93,7 @@ impl Footprint {
             self.longest.fetch_max(longest_topic, Relaxed);
         }
         let before = self.unseen.fetch_add(events, Relaxed);
-        let is_first_key = has_keys && !self.needs_window.swap(true, Relaxed) && self.is_older_than(STALE);
+        let is_first_key = has_keys && !self.needs_window.swap(true, Relaxed) && self.is_stale();
         is_first_key || before < EVENTS_A_LOOK && before + events >= EVENTS_A_LOOK
     }
 
@@ -109,19 +109,26 @@ impl Footprint {
         self.seen.lock().index.grows_with_events()
     }
 
-    pub(super) fn last_look(&self) -> Option<Instant> {
-        self.seen.lock().when
+    /// The time since the last look, or [`STALE`] if there has been none.
+    fn age(&self) -> Duration {
+        self.seen.lock().when.map_or(STALE, |when| when.elapsed())
     }
 
-    pub(super) fn is_older_than(&self, age: Duration) -> bool {
-        self.last_look().is_none_or(|when| when.elapsed() >= age)
+    pub(super) fn is_stale(&self) -> bool {
+        self.age() >= STALE
     }
 
-    pub(super) fn is_due(&self, thoroughness: Thoroughness) -> bool {
-        self.has_many_unseen()
-            || self.account.used(Resource::NatsIndex) > 0 && self.is_older_than(FRESH)
-            || self.total.needs_watching(thoroughness.large) && self.is_older_than(NOTICE / 2)
-            || (thoroughness.all || self.needs_window.load(Relaxed)) && self.is_older_than(STALE)
+    /// The last look's age, as a percentage of the time for which it holds. `None` if no look is due.
+    pub(super) fn urgency(&self, thoroughness: Thoroughness) -> Option<u128> {
+        let periods = [
+            self.has_many_unseen().then_some(Duration::from_millis(1)),
+            self.total.needs_watching(thoroughness.large).then_some(NOTICE / 2),
+            (self.account.used(Resource::NatsIndex) > 0).then_some(FRESH),
+            self.needs_window.load(Relaxed).then_some(STALE),
+            thoroughness.all,
+        ];
+        let period = periods.into_iter().flatten().min()?;
+        Some(100 * self.age().as_millis() / period.as_millis()).filter(|percent| *percent >= 100)
     }
 
     pub(super) async fn look(&self, nats: &Nats) {

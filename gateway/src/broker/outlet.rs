@@ -1,13 +1,6 @@
 //! A publisher's way to a channel's stream. It lets through only what NATS has the memory for.
 
-use std::{
-    collections::BTreeSet,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use tidegate_core::{
     nats::{Load, Nats},
@@ -19,9 +12,10 @@ use tokio::{
 };
 
 use super::{
-    footprint::{Footprint, STALE},
+    census::Census,
+    footprint::Footprint,
     keys::{self, Charge},
-    total::{self, NOTICE},
+    total::{Admission, NOTICE},
 };
 use crate::{
     protocol::refusal::{Reconnect, Refusal},
@@ -33,7 +27,7 @@ const INDEX_RETRY: Duration = Duration::from_secs(10);
 const UPLOAD_RETRY: Duration = Duration::from_secs(1);
 /// Buffers are let go a second's worth at a time.
 const MEMORY_RETRY: Duration = Duration::from_secs(2);
-/// A publish waits no longer to learn its stream's size.
+/// A publish waits no longer to learn its stream's size, or the number of gateways.
 const LOOK_PATIENCE: Duration = Duration::from_millis(500);
 /// What NATS stores for an event beside its data, topic and key: its record, headers and the subject's prefix.
 const EVENT_OVERHEAD: usize = 128;
@@ -42,8 +36,7 @@ const EVENT_OVERHEAD: usize = 128;
 pub(super) struct Common {
     /// A stream should be looked at.
     pub look: Notify,
-    /// How many write to NATS, this one included.
-    pub gateways: AtomicUsize,
+    pub census: Census,
     /// What buffers, keys and indexes may take together, if NATS's memory is known.
     pub total: Option<usize>,
 }
@@ -98,8 +91,13 @@ impl Outlet {
     }
 
     async fn find_memory(&self, bytes: usize) -> Result<(), Refusal> {
-        let add = || self.footprint.total.add(bytes, self.common.gateways.load(Relaxed));
-        let added = if self.footprint.total.is_warm() { add() } else { Box::pin(self.warm(add)).await };
+        let Footprint { total, .. } = &*self.footprint;
+        let add = |has_turn| total.add(bytes, self.common.census.gateways(), has_turn);
+        let added = match total.is_warm().then(|| add(false)) {
+            Some(Ok(Admission::Counted)) => Ok(()),
+            Some(Err(refusal)) => Err(refusal),
+            Some(Ok(Admission::NeedsTurn(_))) | None => Box::pin(self.load(add)).await,
+        };
         added.map_err(|refusal| Refusal {
             wait: MEMORY_RETRY,
             ..Reconnect::RateLimited.because(format_args!(
@@ -110,25 +108,29 @@ impl Outlet {
         })
     }
 
-    /// For the first write after a rest, at which NATS loads the stream's last block. Blocks are loaded at a bounded
-    /// pace, so that gateways see each other's before they have together passed the limit.
-    async fn warm(&self, add: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
-        let Footprint { account, total, warming, .. } = &*self.footprint;
-        let _turn = warming.lock().await;
-        if self.footprint.is_older_than(STALE) {
-            let look = async {
-                let _turn = self.nats.reserve(Load::Upkeep).await;
-                self.footprint.look(&self.nats).await;
-            };
-            drop(timeout(LOOK_PATIENCE, look).await);
+    /// For a write that may make NATS take more memory: the first after a rest, at which it loads the stream's last
+    /// block, or one that needs a larger block or a further one. Memory is taken at a bounded pace, so that gateways see
+    /// each other's writes before they have together passed the limit.
+    async fn load(&self, add: impl Fn(bool) -> Result<Admission, Refusal>) -> Result<(), Refusal> {
+        let Footprint { account, total, loading, .. } = &*self.footprint;
+        let _turn = loading.lock().await;
+        if !total.is_warm() && self.footprint.is_stale() {
+            self.ask(self.footprint.look(&self.nats)).await;
         }
-        let block = total.last_block();
-        if block == 0 || total.is_warm() {
-            return add();
+        let Admission::NeedsTurn(bytes) = add(false)? else { return Ok(()) };
+        if self.common.census.may_be_outdated() {
+            self.ask(self.common.census.count()).await;
         }
-        total::check(account, block)?;
-        let load = account.wait_for(Resource::NatsLoads, block).await;
-        add().map(|()| load.keep_for(NOTICE))
+        let load = account.wait_for(Resource::NatsLoads, bytes).await;
+        add(true).map(|_| load.keep_for(NOTICE))
+    }
+
+    async fn ask(&self, question: impl Future<Output = ()>) {
+        let answer = async {
+            let _turn = self.nats.reserve(Load::Upkeep).await;
+            question.await;
+        };
+        drop(timeout(LOOK_PATIENCE, answer).await);
     }
 
     fn charge(&self, cost: usize) -> Result<Charge, Refusal> {

@@ -15,7 +15,7 @@ use crate::{
 /// Memory is counted in whole steps of this, so a small channel counts for nothing, and most publishes leave the pool
 /// alone.
 const STEP: usize = 256 << 10;
-/// Within this time, a gateway sees that another has begun to write to a stream.
+/// Within this time, a gateway sees that another has written to a stream.
 pub const NOTICE: Duration = Duration::from_secs(2);
 
 /// Beside a namespace that holds this many times as much, another is never refused.
@@ -28,6 +28,13 @@ struct State {
     held: Held,
     /// The second in which a publish last asked whether the channel is within its share.
     checked: u64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Admission {
+    Counted,
+    /// The write fits, but makes NATS take this much more memory. Nothing has been counted.
+    NeedsTurn(usize),
 }
 
 fn second() -> u64 {
@@ -65,18 +72,14 @@ impl Total {
         self.0.lock().buffers.is_warm(second())
     }
 
-    pub fn last_block(&self) -> usize {
-        self.0.lock().buffers.last_block(0) as usize
-    }
-
     /// Whether the stream should be looked at every second. `is_tight` says that other gateways' writes matter now.
     pub fn needs_watching(&self, is_tight: bool) -> bool {
         let State { buffers, .. } = &*self.0.lock();
-        buffers.holds_events() || is_tight && buffers.may_change_unseen(second() + NOTICE.as_secs())
+        buffers.holds_events() || is_tight && buffers.is_large()
     }
 
-    /// Counts a write of `bytes`, or refuses it.
-    pub fn add(&self, bytes: usize, gateways: usize) -> Result<(), Refusal> {
+    /// Counts a write of `bytes`, or refuses it. `has_turn` says that it has waited for its turn to load memory.
+    pub fn add(&self, bytes: usize, gateways: usize, has_turn: bool) -> Result<Admission, Refusal> {
         let (state, now) = (&mut *self.0.lock(), second());
         if std::mem::replace(&mut state.checked, now) != now
             && state.held.amount() > 0
@@ -91,10 +94,15 @@ impl Total {
         let more = state.amount(bytes, gateways, now).saturating_sub(state.held.amount());
         if more > 0 {
             check(state.held.account(), more)?;
-            state.held.resize(state.held.amount() + more);
         }
+        let steps = |more| state.buffers.bytes(more, 1, now) as usize / STEP;
+        let load = steps(bytes as u64).saturating_sub(steps(0)) * STEP;
+        if load > 0 && !has_turn {
+            return Ok(Admission::NeedsTurn(load));
+        }
+        state.held.resize(state.held.amount() + more);
         state.buffers.note(bytes as u64, now);
-        Ok(())
+        Ok(Admission::Counted)
     }
 
     /// Gives back what NATS has let go, and counts what others have written.
@@ -116,8 +124,22 @@ mod tests {
         shares.set_capacity(Resource::NatsMemory, 96 << 20);
         let [shop, blog] = ["shop", "blog"].map(|name| shares.open(name));
         let _seen = shop.hold(Resource::NatsMemory, 100 << 20);
-        assert!(Total::new(&shop).add(5 << 20, 1).is_err());
+        assert!(Total::new(&shop).add(5 << 20, 1, true).is_err());
         let (first, second) = (Total::new(&blog), Total::new(&blog));
-        assert!(first.add(5 << 20, 1).is_ok() && second.add(5 << 20, 1).is_err());
+        assert!(first.add(5 << 20, 1, true).is_ok() && second.add(5 << 20, 1, true).is_err());
+    }
+
+    #[test]
+    fn a_write_needs_a_turn_for_a_larger_buffer_and_for_filled_blocks() {
+        let shop = Shares::new().open("shop");
+        let total = Total::new(&shop);
+        let loads = [100, 400, 400, 400, 3000, 3000, 3000].map(|kibibytes| {
+            let before = shop.used(Resource::NatsMemory);
+            let Admission::NeedsTurn(load) = total.add(kibibytes << 10, 2, false).unwrap() else { return 0 };
+            assert_eq!(shop.used(Resource::NatsMemory), before);
+            assert_eq!(total.add(kibibytes << 10, 2, true).unwrap(), Admission::Counted);
+            load >> 10
+        });
+        assert_eq!(loads, [0, 1024, 0, 3072, 4096, 0, 2048]);
     }
 }

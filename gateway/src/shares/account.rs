@@ -206,7 +206,7 @@ impl Account {
                 waits.then(|| pool.enqueue(self, amount))
             });
             let Some(turn) = turn else { return Held { account: self.clone(), resource, amount } };
-            // Those before it in its queue may all have left.
+            // Those before it may all have left, or hold more.
             self.shares.release(resource, |_| ());
             if let Ok(held) = turn.await {
                 return held;

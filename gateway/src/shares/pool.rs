@@ -139,8 +139,9 @@ impl<A: Holder> Pool<A> {
         self.used == 0 || self.judge(account, amount).is_ok()
     }
 
+    /// Whether others wait whom a new request may not simply pass.
     pub fn has_queue(&self, account: &Arc<A>) -> bool {
-        self.queues.contains_key(&key(account))
+        self.queues.contains_key(&key(account)) || self.resource.keeps_order() && !self.queues.is_empty()
     }
 
     pub fn enqueue(&mut self, account: &Arc<A>, amount: usize) -> oneshot::Receiver<A::Held> {
@@ -166,15 +167,20 @@ impl<A: Holder> Pool<A> {
                 !queue.waiters.is_empty()
             });
             let firsts = self.queues.iter().filter_map(|(key, Queue { account, waiters })| {
-                let first = waiters.front().filter(|first| self.has_turn(account, first.amount))?;
-                Some((
-                    account.namespace().used(self.resource),
-                    account.counter(self.resource).load(Relaxed),
-                    first.arrival,
-                    *key,
-                ))
+                let first = waiters.front()?;
+                let fits = self.has_turn(account, first.amount);
+                (fits || self.resource.keeps_order()).then(|| {
+                    (
+                        account.namespace().used(self.resource),
+                        account.counter(self.resource).load(Relaxed),
+                        first.arrival,
+                        *key,
+                        fits,
+                    )
+                })
             });
-            let Some(queue) = firsts.min().and_then(|(.., key)| self.queues.get_mut(&key)) else { break };
+            let Some((.., key, true)) = firsts.min() else { break };
+            let Some(queue) = self.queues.get_mut(&key) else { break };
             let (account, Some(waiter)) = (queue.account.clone(), queue.waiters.pop_front()) else { break };
             self.add(&account, waiter.amount);
             grants.push(Grant(waiter.reply, account.held(self.resource, waiter.amount)));

@@ -85,7 +85,7 @@ resources! {
     NatsIndex: "nats-index", "streams' indexes in NATS's memory", Bytes, usize::MAX, false;
     /// Those two, and the buffers of streams that were written lately.
     NatsMemory: "nats-memory", "NATS's memory", Bytes, usize::MAX, false;
-    /// The blocks that first writes after a rest have made NATS load, until other gateways have seen them.
+    /// The memory that writes have just made NATS take, until other gateways have seen it.
     NatsLoads: "nats-loads", "blocks that NATS has just loaded", Bytes, usize::MAX, false;
     DeepReads: "deep-reads", "deep reads of history", Count, 6, true;
     Listings: "snapshot-listings", "listings for snapshots", Count, 6, true;
@@ -118,6 +118,12 @@ resources! {
 impl Resource {
     pub fn label(self) -> &'static str {
         self.profile().label
+    }
+
+    /// Whether the waiter whose turn it is holds up those that would fit. This is for a pool that small requests would
+    /// otherwise never leave empty enough for a large one.
+    pub(super) fn keeps_order(self) -> bool {
+        self == Self::NatsLoads
     }
 
     /// Completes "this gateway is at".

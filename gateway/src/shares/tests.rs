@@ -85,6 +85,20 @@ async fn whoever_holds_least_is_served_first_and_a_waiter_that_leaves_holds_noth
 }
 
 #[tokio::test]
+async fn small_loads_of_a_busy_namespace_do_not_pass_a_neighbours_large_one() {
+    let [shop, blog] = accounts(0, ["shop", "blog"]);
+    shop.shares.set_capacity(Resource::NatsLoads, 12);
+    let mut busy = shop.hold(Resource::NatsLoads, 5);
+    let (mut large, mut small) =
+        (pin!(blog.wait_for(Resource::NatsLoads, 8)), pin!(shop.wait_for(Resource::NatsLoads, 1)));
+    assert!((&mut large).now_or_never().is_none() && (&mut small).now_or_never().is_none());
+    busy.resize(4);
+    assert!((&mut small).now_or_never().is_none());
+    busy.resize(1);
+    assert!(large.now_or_never().is_some() && small.now_or_never().is_some());
+}
+
+#[tokio::test]
 async fn what_is_spent_comes_back_after_its_period() {
     let [shop] = accounts(2, ["shop"]);
     let spend = || shop.spend(Resource::Seats, 1, Duration::from_secs(60)).is_ok();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, future::join_all, stream};
-use tokio::time::sleep;
+use tokio::{sync::Mutex, time::sleep};
 
 use crate::rig::{
     ANONYMOUS, Gateway, NatsServer, Site, eventually,
@@ -18,6 +18,8 @@ const MIB: u64 = 1 << 20;
 /// Eleven of these are more than half of a block, so that NATS needs its largest buffer.
 const LARGE: usize = 400_000;
 const LIMITS: &str = "limits: {maxEventSize: 500Ki}";
+/// The least retention that has NATS use its largest blocks.
+const SHORT: &str = "maxBytes: 32Mi";
 
 async fn gateway_for(site: &Site, mebibytes: u64) -> Gateway {
     let mut command = tidegate();
@@ -26,8 +28,8 @@ async fn gateway_for(site: &Site, mebibytes: u64) -> Gateway {
 }
 
 /// `count` more channels of the namespace, and their paths.
-fn channels(namespace: &str, count: usize) -> (String, Vec<String>) {
-    let spec = format!("{ANONYMOUS}\n{LIMITS}\nretention: {{maxBytes: 32Mi}}");
+fn channels(namespace: &str, count: usize, retention: &str) -> (String, Vec<String>) {
+    let spec = format!("{ANONYMOUS}\n{LIMITS}\nretention: {{{retention}}}");
     let names = (0..count).map(|number| format!("c{number}"));
     names.map(|name| (channel(namespace, &name, &spec, false), format!("/channels/{namespace}/{name}"))).unzip()
 }
@@ -53,21 +55,30 @@ async fn fill_block(gateway: &Gateway, path: &str) -> bool {
     stream::iter(0..18).all(async |_| try_publish(gateway, path, LARGE).await.is_none()).await
 }
 
-#[tokio::test]
-async fn many_channels_written_through_two_gateways_leave_nats_within_its_memory() {
-    let (manifests, paths) = channels("shop", 48);
+/// The gateways write 345 MB, as fast as they can, to `count` new channels. Each has its own channels, which would fit
+/// into NATS by themselves.
+async fn write_through(gateway_count: usize, count: usize, retention: &str, has_readers: bool) {
+    let (manifests, paths) = channels("shop", count, retention);
     let nats = NatsServer::start().await.with_memory_limit(256 * MIB).await;
     let site = Site::with_others(nats, ANONYMOUS, &(manifests + &channel("blog", "news", ANONYMOUS, true)), &[]).await;
-    let gateways = [gateway_for(&site, 256).await, gateway_for(&site, 256).await];
-    let halves = || gateways.iter().zip(paths.chunks(24));
-    join_all(halves().map(|(gateway, paths)| until_served(gateway, paths))).await;
+    let gateways: Vec<_> = stream::iter(0..gateway_count).then(|_| gateway_for(&site, 256)).collect().await;
+    let parts = || gateways.iter().zip(paths.chunks(count / gateway_count));
+    join_all(parts().map(|(gateway, paths)| until_served(gateway, paths))).await;
+    let mut readers = Vec::new();
+    for path in paths.iter().filter(|_| has_readers) {
+        for gateway in gateways.iter().chain([&site.dev]) {
+            readers.push(gateway.live(&format!("{path}?topic=quiet")).await);
+        }
+    }
 
-    // Each gateway's half would fit by itself.
+    // Two checks at once would read each other's event.
+    let neighbour = Mutex::new(());
     let publish = async |(gateway, paths): (&Gateway, &[String])| {
         let mut refusals = Vec::new();
-        for path in paths.iter().cycle().take(18 * paths.len()) {
+        for path in paths.iter().cycle().take(864 / gateway_count) {
             refusals.extend(try_publish(gateway, path, LARGE).await);
         }
+        let _turn = neighbour.lock().await;
         gateway.serves_the_neighbour().await;
         refusals
     };
@@ -79,20 +90,33 @@ async fn many_channels_written_through_two_gateways_leave_nats_within_its_memory
         }
     };
     let refusals = tokio::select! {
-        refusals = join_all(halves().map(publish)) => refusals.concat(),
+        refusals = join_all(parts().map(publish)) => refusals.concat(),
         () = watch => unreachable!(),
     };
     assert!(peak < 256 * MIB, "NATS took {} MiB", peak / MIB);
-    assert!(
-        refusals.iter().any(|detail| detail.contains("the namespace shop has its share of NATS's memory")),
-        "{refusals:?}"
-    );
+    // The namespace's share or the channel's, by how the last block happens to fit.
+    assert!(refusals.iter().any(|detail| detail.contains("has its share of NATS's memory")), "{refusals:?}");
     assert!(refusals.iter().all(|detail| detail.contains("--nats-memory")), "{refusals:?}");
 }
 
 #[tokio::test]
+async fn many_channels_written_through_two_gateways_leave_nats_within_its_memory() {
+    write_through(2, 48, SHORT, false).await;
+}
+
+#[tokio::test]
+async fn blocks_that_two_gateways_fill_in_different_channels_leave_nats_within_its_memory() {
+    write_through(2, 4, "maxBytes: 1Gi", true).await;
+}
+
+#[tokio::test]
+async fn gateways_that_have_just_started_leave_nats_within_its_memory() {
+    write_through(8, 96, SHORT, false).await;
+}
+
+#[tokio::test]
 async fn a_namespace_that_keeps_its_channels_busy_makes_room_for_another() {
-    let ((of_shop, shops), (of_blog, blogs)) = (channels("shop", 8), channels("blog", 3));
+    let ((of_shop, shops), (of_blog, blogs)) = (channels("shop", 8, SHORT), channels("blog", 3, SHORT));
     let manifests = [of_shop, of_blog, channel("blog", "news", ANONYMOUS, true)].concat();
     let site = Site::with_others(NatsServer::start().await, ANONYMOUS, &manifests, &[]).await;
     for path in shops.iter().chain(&blogs) {
@@ -106,6 +130,9 @@ async fn a_namespace_that_keeps_its_channels_busy_makes_room_for_another() {
         refusals.iter().filter(|refusal| refusal.is_none()).count()
     };
     eventually("shop has its share", async || stored(&shops).await == 7).await;
+    let refusals = join_all(shops.iter().map(|path| try_publish(&gateway, path, 1))).await;
+    let names_shop = |detail: &String| detail.contains("the namespace shop has its share of NATS's memory");
+    assert!(refusals.iter().flatten().any(names_shop), "{refusals:?}");
     eventually("blog has all that it asks for", async || {
         matches!((stored(&shops).await, stored(&blogs).await), (4..=5, 3))
     })
