@@ -119,13 +119,10 @@ impl Broker {
             let gateways = census.gateways();
             let large = gateways > 1 && total.is_some_and(|total| memory >= total / 8 / gateways);
             let all = footprints();
-            let period = if large {
-                let looks = Duration::from_secs((all.len() * gateways) as u64) / SMALL_LOOKS_A_SECOND;
-                Some(looks.clamp(NOTICE / 2, STALE))
-            } else {
-                (index >= self.shares.capacity(Resource::NatsIndex) / 8).then_some(STALE)
-            };
-            let thoroughness = Thoroughness { all: period, large };
+            let looks = (all.len() * gateways) as u64;
+            let period = (Duration::from_secs(looks) / SMALL_LOOKS_A_SECOND).clamp(NOTICE / 2, STALE);
+            let has_indexes = index >= self.shares.capacity(Resource::NatsIndex) / 8;
+            let thoroughness = Thoroughness { all: large.then_some(period).or(has_indexes.then_some(STALE)), large };
             let mut due = Vec::from_iter(all.iter().filter_map(|it| Some((it.urgency(thoroughness)?, it))));
             due.sort_by_key(|(urgency, _)| Reverse(*urgency));
             if due.get(LOOKS_A_ROUND).is_some_and(|(_, next)| next.has_many_unseen()) {
@@ -134,7 +131,7 @@ impl Broker {
             let looks = stream::iter(due).take(LOOKS_A_ROUND);
             looks.for_each_concurrent(LOOKS_AT_ONCE, |(_, footprint)| footprint.look(&self.first)).await;
             if total.is_some() {
-                all.iter().for_each(|footprint| footprint.total.settle(gateways));
+                all.iter().for_each(|footprint| footprint.total.settle(gateways, period));
             }
             sleep(LEAST_PAUSE).await;
         }

@@ -23,11 +23,23 @@ pub struct Buffers {
     recent: Writes,
     /// Until when the last block is held.
     warm_until: u64,
+    /// When a write through this gateway made the stream large.
+    grew: Option<u64>,
+    /// How long other gateways may take to see that. Zero if the pace of loads covers it.
+    pub unseen_for: u64,
 }
 
 impl Default for Buffers {
     fn default() -> Self {
-        Self { max_bytes: u64::MAX, in_memory: None, written: 0, recent: Writes::default(), warm_until: 0 }
+        Self {
+            max_bytes: u64::MAX,
+            in_memory: None,
+            written: 0,
+            recent: Writes::default(),
+            warm_until: 0,
+            grew: None,
+            unseen_for: 0,
+        }
     }
 }
 
@@ -46,6 +58,9 @@ impl Buffers {
     }
 
     pub fn note(&mut self, bytes: u64, now: u64) {
+        if self.last_block(0) == 0 && self.last_block(bytes) > 0 {
+            self.grew = Some(now);
+        }
         (self.written, self.warm_until) = (self.written.saturating_add(bytes), now + HELD_SECONDS);
         self.in_memory = self.in_memory_with(bytes);
         self.recent.note(bytes, now);
@@ -76,10 +91,12 @@ impl Buffers {
     /// With `more` bytes written now, if each of the `gateways` writes at least as much as this one.
     pub fn bytes(&self, more: u64, gateways: u64, now: u64) -> u64 {
         let last = if more > 0 || self.is_warm(now) { self.last_block(more) } else { 0 };
-        let lately = self.recent.lately(more, gateways, now);
-        let filled =
-            lately.min(self.max_bytes).min(self.written.saturating_add(more).saturating_sub(self.block_size()));
-        self.in_memory_with(more).unwrap_or(last + filled)
+        let most_filled = self.max_bytes.min(self.written.saturating_add(more).saturating_sub(self.block_size()));
+        let bytes = last + self.recent.lately(more, gateways, now).min(most_filled);
+        // Until the others have seen this stream, each may have one like it that this gateway hasn't seen.
+        let is_unseen = self.grew.is_some_and(|grew| now < grew + self.unseen_for);
+        let unseen = if is_unseen { gateways * (last + (self.recent.own(now) + more).min(most_filled)) } else { 0 };
+        self.in_memory_with(more).unwrap_or(bytes.max(unseen))
     }
 
     /// Whether one small write, or expiry, can change its count by much.
@@ -143,6 +160,17 @@ mod tests {
     fn a_write_through_another_gateway_counts_for_the_rest_of_its_time() {
         let buffers = seen(64 * MIB, 100_000, 4);
         assert_eq!([107, 108].map(|now| buffers.bytes(0, 2, now)), [8 * MIB, 0]);
+    }
+
+    #[test]
+    fn a_stream_that_has_just_become_large_counts_for_each_gateway_until_they_have_seen_it() {
+        let (mut new, mut old) = (seen(64 * MIB, 100, 60), seen(64 * MIB, 2000, 60));
+        for buffers in [&mut new, &mut old] {
+            buffers.unseen_for = 5;
+            buffers.note(2 * MIB, 100);
+        }
+        assert_eq!([104, 105].map(|now| new.bytes(0, 3, now) / MIB), [12, 4]);
+        assert_eq!(old.bytes(0, 3, 104) / MIB, 4);
     }
 
     #[test]

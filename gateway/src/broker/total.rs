@@ -42,12 +42,13 @@ fn second() -> u64 {
 }
 
 /// Other gateways and backends can take a namespace past the whole pool, since their writes are only seen afterwards.
-/// It is then the one to give way, and not a far smaller one.
-pub fn check(account: &Account, more: usize) -> Result<(), Refusal> {
+/// It is then the one to give way: a smaller one keeps what it holds, and a far smaller one may still take `more`.
+fn check(account: &Account, more: usize) -> Result<(), Refusal> {
     let (shares, ours) = (&account.shares, account.namespace.used(Resource::NatsMemory) + more);
-    let is_dwarfed = shares.used(Resource::NatsMemory) > DWARFED * ours
-        && shares.namespaces().iter().any(|other| other.used(Resource::NatsMemory) > DWARFED * ours);
-    if is_dwarfed { Ok(()) } else { account.check(Resource::NatsMemory, more) }
+    let larger = if more == 0 { ours } else { DWARFED * ours };
+    let is_spared = shares.used(Resource::NatsMemory) > larger
+        && shares.namespaces().iter().any(|other| other.used(Resource::NatsMemory) > larger);
+    if is_spared { Ok(()) } else { account.check(Resource::NatsMemory, more) }
 }
 
 impl State {
@@ -105,9 +106,11 @@ impl Total {
         Ok(Admission::Counted)
     }
 
-    /// Gives back what NATS has let go, and counts what others have written.
-    pub fn settle(&self, gateways: usize) {
+    /// Gives back what NATS has let go, and counts what others have written. Each gateway looks at a small stream once
+    /// in `period`.
+    pub fn settle(&self, gateways: usize, period: Duration) {
         let state = &mut *self.0.lock();
+        state.buffers.unseen_for = if period > NOTICE { (period + NOTICE).as_secs() } else { 0 };
         let amount = state.amount(0, gateways, second());
         state.held.resize(amount);
     }
@@ -127,6 +130,16 @@ mod tests {
         assert!(Total::new(&shop).add(5 << 20, 1, true).is_err());
         let (first, second) = (Total::new(&blog), Total::new(&blog));
         assert!(first.add(5 << 20, 1, true).is_ok() && second.add(5 << 20, 1, true).is_err());
+    }
+
+    #[test]
+    fn a_namespace_keeps_its_block_while_a_larger_one_can_give_way() {
+        let shares = Shares::new();
+        shares.set_capacity(Resource::NatsMemory, 192 << 20);
+        let [shop, blog] = ["shop", "blog"].map(|name| shares.open(name));
+        let _held = [shop.hold(Resource::NatsMemory, 170 << 20), blog.hold(Resource::NatsMemory, 24 << 20)];
+        assert!(check(&shop, 0).is_err());
+        assert!(check(&blog, 0).is_ok() && check(&blog, 8 << 20).is_err());
     }
 
     #[test]

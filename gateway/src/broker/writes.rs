@@ -72,9 +72,13 @@ impl Writes {
         }
     }
 
+    pub fn own(&self, now: u64) -> u64 {
+        self.own.sum(now)
+    }
+
     /// With `more` bytes written now. Each of the other `gateways` is taken to write at least as much as this one.
     pub fn lately(&self, more: u64, gateways: u64, now: u64) -> u64 {
-        let own = self.own.sum(now) + more;
+        let own = self.own(now) + more;
         (own * gateways).max(own + self.others.sum(now))
     }
 }

@@ -1,6 +1,6 @@
 //! NATS holds the last block of every stream that is written, and the blocks that were filled in the last 10 s.
 
-use std::time::Duration;
+use std::{iter::repeat_n, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream};
 use tokio::{sync::Mutex, time::sleep};
@@ -55,17 +55,27 @@ async fn fill_block(gateway: &Gateway, path: &str) -> bool {
     stream::iter(0..18).all(async |_| try_publish(gateway, path, LARGE).await.is_none()).await
 }
 
-/// The gateways write 345 MB, as fast as they can, to `count` new channels. Each has its own channels, which would fit
-/// into NATS by themselves.
-async fn write_through(gateway_count: usize, count: usize, retention: &str, has_readers: bool) {
-    let (manifests, paths) = channels("shop", count, retention);
+/// Gateways write 345 MB, as fast as they can, to new channels. Each has its own, which would fit into NATS by themselves.
+struct Flood {
+    gateways: usize,
+    channels: usize,
+    retention: &'static str,
+    has_readers: bool,
+    /// How many events a channel gets before it is the next one's turn.
+    events_a_turn: usize,
+}
+
+const FLOOD: Flood = Flood { gateways: 2, channels: 48, retention: SHORT, has_readers: false, events_a_turn: 1 };
+
+async fn stays_within_nats(flood: Flood) {
+    let (manifests, paths) = channels("shop", flood.channels, flood.retention);
     let nats = NatsServer::start().await.with_memory_limit(256 * MIB).await;
     let site = Site::with_others(nats, ANONYMOUS, &(manifests + &channel("blog", "news", ANONYMOUS, true)), &[]).await;
-    let gateways: Vec<_> = stream::iter(0..gateway_count).then(|_| gateway_for(&site, 256)).collect().await;
-    let parts = || gateways.iter().zip(paths.chunks(count / gateway_count));
+    let gateways: Vec<_> = stream::iter(0..flood.gateways).then(|_| gateway_for(&site, 256)).collect().await;
+    let parts = || gateways.iter().zip(paths.chunks(flood.channels / flood.gateways));
     join_all(parts().map(|(gateway, paths)| until_served(gateway, paths))).await;
     let mut readers = Vec::new();
-    for path in paths.iter().filter(|_| has_readers) {
+    for path in paths.iter().filter(|_| flood.has_readers) {
         for gateway in gateways.iter().chain([&site.dev]) {
             readers.push(gateway.live(&format!("{path}?topic=quiet")).await);
         }
@@ -75,7 +85,8 @@ async fn write_through(gateway_count: usize, count: usize, retention: &str, has_
     let neighbour = Mutex::new(());
     let publish = async |(gateway, paths): (&Gateway, &[String])| {
         let mut refusals = Vec::new();
-        for path in paths.iter().cycle().take(864 / gateway_count) {
+        let turns = paths.iter().cycle().flat_map(|path| repeat_n(path, flood.events_a_turn));
+        for path in turns.take(864 / flood.gateways) {
             refusals.extend(try_publish(gateway, path, LARGE).await);
         }
         let _turn = neighbour.lock().await;
@@ -101,17 +112,23 @@ async fn write_through(gateway_count: usize, count: usize, retention: &str, has_
 
 #[tokio::test]
 async fn many_channels_written_through_two_gateways_leave_nats_within_its_memory() {
-    write_through(2, 48, SHORT, false).await;
+    stays_within_nats(FLOOD).await;
 }
 
 #[tokio::test]
 async fn blocks_that_two_gateways_fill_in_different_channels_leave_nats_within_its_memory() {
-    write_through(2, 4, "maxBytes: 1Gi", true).await;
+    stays_within_nats(Flood { channels: 4, retention: "maxBytes: 1Gi", has_readers: true, ..FLOOD }).await;
 }
 
 #[tokio::test]
 async fn gateways_that_have_just_started_leave_nats_within_its_memory() {
-    write_through(8, 96, SHORT, false).await;
+    stays_within_nats(Flood { gateways: 8, channels: 96, ..FLOOD }).await;
+}
+
+#[tokio::test]
+async fn more_new_channels_than_gateways_can_watch_leave_nats_within_its_memory() {
+    stays_within_nats(Flood { gateways: 4, channels: 800, retention: "maxBytes: 4Mi", events_a_turn: 9, ..FLOOD })
+        .await;
 }
 
 #[tokio::test]
