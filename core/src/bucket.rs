@@ -124,6 +124,11 @@ impl Bucket {
         Ok(found.map(|message| message.payload))
     }
 
+    /// The first value that was written after `revision` and still stands, with its own revision. By the leader's word.
+    pub async fn next_value(&self, revision: u64) -> Result<Option<(u64, Bytes)>, Error> {
+        Ok(self.nats.message_after(&self.stream, revision).await?.map(|message| (message.sequence, message.payload)))
+    }
+
     /// Gives the new revision.
     pub async fn put(&self, key: &str, value: Bytes) -> Result<u64, Error> {
         self.write(key, None, value).await

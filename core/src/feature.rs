@@ -32,6 +32,8 @@ const ANY_PORT: Feature = "an origin with any port";
 const RUNS: Feature = "runs";
 const CALLBACK: Feature = "access by callback";
 const PRESENCE: Feature = "presence";
+/// No entry needs this. Gateways start no named run until all of them report it.
+pub const NAMED_RUNS: Feature = "named runs";
 
 /// What this version's gateway has.
 pub const ALL: &[Feature] = &[
@@ -48,6 +50,7 @@ pub const ALL: &[Feature] = &[
     RUNS,
     CALLBACK,
     PRESENCE,
+    NAMED_RUNS,
 ];
 
 pub fn needed_by(channel: &ChannelConfig) -> BTreeSet<Feature> {

@@ -1,6 +1,7 @@
 //! The channels that this gateway serves, kept in step with the catalog bucket.
 
 pub mod channel;
+pub mod peers;
 pub mod reporter;
 
 use std::{

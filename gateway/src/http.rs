@@ -48,16 +48,18 @@ pub struct Routes {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Resource {
+enum Resource<'a> {
     Channel,
     Events,
     Presence,
     Revocations,
     Runs,
+    /// With its id, unchecked.
+    NamedRun(&'a str),
 }
 
 /// The channel's `namespace/name`, and which of its resources.
-fn split(path: &str) -> Option<(&str, Resource)> {
+fn split(path: &str) -> Option<(&str, Resource<'_>)> {
     let rest = path.strip_prefix("/channels/")?;
     let rest = rest.strip_suffix('/').unwrap_or(rest);
     let mut slashes = rest.match_indices('/').map(|(place, _)| place);
@@ -68,7 +70,7 @@ fn split(path: &str) -> Option<(&str, Resource)> {
         Some((name, "/revocations")) => Some((name, Resource::Revocations)),
         Some((name, "/presence")) => Some((name, Resource::Presence)),
         Some((name, "/runs")) => Some((name, Resource::Runs)),
-        Some(_) => None,
+        Some((name, rest)) => Some((name, Resource::NamedRun(rest.strip_prefix("/runs/")?))),
     }
 }
 
@@ -115,7 +117,7 @@ impl Routes {
         request: &HttpRequest,
         payload: &mut Payload,
         name: &str,
-        resource: Resource,
+        resource: Resource<'_>,
     ) -> HttpResponse {
         let wants_stream = match (request.method(), resource) {
             (&Method::GET | &Method::HEAD, Resource::Channel) => Ok(true),
@@ -156,7 +158,7 @@ impl Call<'_> {
     /// Handles the request in its namespace's share of the worker. A caller counts as a stranger until it is admitted.
     async fn in_turn(
         &self,
-        resource: Resource,
+        resource: Resource<'_>,
         is_stream: bool,
         payload: &mut Payload,
     ) -> Result<HttpResponse, Refusal> {
@@ -179,7 +181,7 @@ impl Call<'_> {
     /// The rarer handlers are boxed, so that a publish doesn't carry their futures' size.
     async fn dispatch(
         &self,
-        resource: Resource,
+        resource: Resource<'_>,
         is_stream: bool,
         payload: &mut Payload,
     ) -> Result<HttpResponse, Refusal> {
@@ -194,11 +196,15 @@ impl Call<'_> {
             (&Method::DELETE, Resource::Revocations) => Box::pin(self.lift_revocation()).await,
             (&Method::POST, Resource::Runs) => Box::pin(self.upload(payload)).await,
             (&Method::DELETE, Resource::Runs) => Box::pin(self.cancel_run()).await,
+            (&Method::GET | &Method::HEAD, Resource::Runs) => Box::pin(self.list_runs()).await,
+            (&Method::POST, Resource::NamedRun(id)) => Box::pin(self.write_named_run(id, payload)).await,
+            (&Method::DELETE, Resource::NamedRun(id)) => Box::pin(self.cancel_named_run(id)).await,
             (method, _) => {
                 let allowed = match resource {
                     Resource::Channel | Resource::Events => "GET, HEAD, POST, OPTIONS",
                     Resource::Presence => "GET, HEAD, OPTIONS",
-                    Resource::Revocations | Resource::Runs => "POST, DELETE, OPTIONS",
+                    Resource::Runs => "GET, HEAD, POST, DELETE, OPTIONS",
+                    Resource::Revocations | Resource::NamedRun(_) => "POST, DELETE, OPTIONS",
                 };
                 let detail = format_args!("this route takes {allowed}, and not {}", quoted(method.as_str()));
                 Err(Kind::WrongMethod(allowed).because(detail))

@@ -83,12 +83,11 @@ impl Link {
         Ok(())
     }
 
-    /// Sends the body's last chunk. [`close`](Self::close) follows, once the link isn't blocked.
-    pub fn finish(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
-        match self.sink.is_chunked() {
-            true => self.push(chunk.parts(true).chain([Bytes::from_static(b"0\r\n\r\n")]), now),
-            false => self.send(chunk, now),
-        }
+    /// Ends the body, after a last chunk if there is one. [`close`](Self::close) follows, once the link isn't blocked.
+    pub fn finish(&mut self, chunk: Option<&Chunk>, now: u64) -> io::Result<()> {
+        let is_framed = self.sink.is_chunked();
+        let end = is_framed.then(|| Bytes::from_static(b"0\r\n\r\n"));
+        self.push(chunk.into_iter().flat_map(|chunk| chunk.parts(is_framed)).chain(end), now)
     }
 
     /// Call once at the start and after each wake-up. An error means that the peer has gone.

@@ -132,6 +132,11 @@ impl Nats {
         self.store_all_by(messages, Instant::now() + STORE_TIMEOUT).await
     }
 
+    /// The same for messages whose keys are known to be new, which spares a copy of each.
+    pub async fn store_all_once(&self, messages: Vec<Outgoing>) -> Vec<Result<Ack, Error>> {
+        self.send_all(messages, Instant::now() + STORE_TIMEOUT).await
+    }
+
     pub(super) async fn store_all_by(&self, messages: Vec<Outgoing>, deadline: Instant) -> Vec<Result<Ack, Error>> {
         let keyed = messages.iter().enumerate().filter_map(|(place, message)| Some((place, message.copy_if_keyed()?)));
         let keyed = keyed.collect();

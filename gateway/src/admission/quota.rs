@@ -111,6 +111,11 @@ impl NamespaceQuota {
         Ok(())
     }
 
+    /// For a further event of an upload, which goes with the last if it needn't wait and no other upload does.
+    pub fn spend_if_spare(&self, bytes: usize) -> bool {
+        self.uploads.try_lock().is_ok_and(|_turn| self.try_to_spend(1, bytes, SPARED_BY_UPLOADS).is_ok())
+    }
+
     fn try_to_spend(&self, events: usize, bytes: usize, spared: Duration) -> Result<(), Shortfall> {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         let mut rates = [(EVENTS, &mut state.events, events), (BYTES, &mut state.bytes, bytes)];

@@ -70,18 +70,22 @@ impl Outlet {
         Ok(charge)
     }
 
-    /// For an upload's next event, whose topic has been admitted. It waits where a publish is refused.
-    pub async fn wait_to_admit(&self, topic: &str, key_bytes: usize, data: usize) {
+    /// For an upload's next events, whose topic has been admitted. It waits where a publish is refused. `key_bytes` is
+    /// the size of each one's key, if they have keys, and `data` that of all their data and further headers.
+    pub async fn wait_to_admit(&self, topic: &str, events: usize, key_bytes: Option<usize>, data: usize) {
         let Footprint { account, .. } = &*self.footprint;
         while self.footprint.is_full() && self.footprint.grows_with_events() {
             sleep(UPLOAD_RETRY).await;
         }
-        let bytes = data + EVENT_OVERHEAD + topic.len() + key_bytes;
+        let bytes = data + events * (EVENT_OVERHEAD + topic.len() + key_bytes.unwrap_or(0));
         while self.common.total.is_some() && self.find_memory(bytes).await.is_err() {
             sleep(UPLOAD_RETRY).await;
         }
-        self.note(1, topic.len(), true);
-        account.wait_for(Resource::NatsKeys, keys::cost(key_bytes)).await.keep_for(self.footprint.window());
+        self.note(events, topic.len(), key_bytes.is_some());
+        if let Some(key_bytes) = key_bytes {
+            let keys = account.wait_for(Resource::NatsKeys, events * keys::cost(key_bytes)).await;
+            keys.keep_for(self.footprint.window());
+        }
     }
 
     fn note(&self, events: usize, longest_topic: usize, has_keys: bool) {

@@ -1,6 +1,6 @@
 //! One open response: writing to it, its heartbeat and its end, and what is counted and logged about those.
 
-use std::{io, net::IpAddr, task::Waker};
+use std::{net::IpAddr, task::Waker};
 
 use opentelemetry::trace::TraceId;
 use tidegate_core::{channel::HeartbeatMode, text::start_of, topic::Pattern};
@@ -143,10 +143,10 @@ impl Connection {
 
     /// Writes its last words, if it gets any. It is [closed](Self::close) once it [is over](Self::is_over).
     pub fn end(&mut self, ending: Ending, words: Option<ControlEvent<'_>>, now: u64) {
-        let write: fn(&mut Link, &Chunk, u64) -> io::Result<()> =
-            if self.is_cut_by(ending) { Link::send } else { Link::finish };
-        let is_written =
-            Chunk::of(&self.encoding.render(words)).is_some_and(|words| write(&mut self.link, &words, now).is_ok());
+        let is_written = words.is_some_and(|words| match Chunk::of(&self.encoding.render([words])) {
+            words if self.is_cut_by(ending) => words.is_some_and(|words| self.link.send(&words, now).is_ok()),
+            words => self.link.finish(words.as_ref(), now).is_ok(),
+        });
         // With nothing on its way, there is nothing to wait for.
         (self.ending, self.last_write) = (Some(ending), if is_written { now } else { 0 });
     }

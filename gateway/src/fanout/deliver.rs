@@ -26,7 +26,7 @@ pub fn bring_up_to_date(audience: &mut Audience, connections: &mut Connections, 
     while !connection.link.is_blocked() {
         // Only now, when the link has taken the last event.
         subscription.cursor.outcome().map_or(Ok(()), |outcome| Err(Ending::Finished(outcome)))?;
-        if !progress.is_in_step(subscription, group) {
+        if !progress.is_in_step(subscription, group) || subscription.cursor.is_overdue() {
             subscription.phase = Phase::Behind;
             audience.reads.join(key, &subscription.cursor);
             return Ok(());

@@ -56,10 +56,13 @@ pub fn chunk_of(events: &[Arc<Event>], encoding: Encoding, more: &str) -> Option
     let lengths = events.iter().map(|event| encoding.frame(event).len());
     let mut draft = Draft::with_capacity(lengths.filter(|length| *length < WORTH_SHARING).sum::<usize>() + more.len());
     for event in events {
+        let around = encoding.is_bare().then(|| Encoding::around(event));
+        around.iter().flat_map(|(before, _)| before).for_each(|text| draft.push(text));
         match encoding.frame(event) {
             text if text.len() < WORTH_SHARING => draft.push(text),
             _ => draft.share(Bytes::from_owner(SharedFrame(event.clone(), encoding))),
         }
+        around.iter().for_each(|(_, after)| draft.push(after));
     }
     draft.push(more);
     draft.seal()

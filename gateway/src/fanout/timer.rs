@@ -31,6 +31,7 @@ pub fn look(audiences: &mut Slab<Box<Audience>>, connections: &mut Connections, 
             }
             is_due |= subscription.is_starved()
                 || now >= subscription.deadline
+                || subscription.cursor.is_overdue()
                 || !is_blocked && subscription.phase == Phase::Paused;
         }
         if is_due {

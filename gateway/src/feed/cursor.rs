@@ -189,6 +189,9 @@ impl Cursor {
         if self.epoch != feed.head().0 {
             return self.start_afresh(feed, request, Gap::Reset).await;
         }
+        if self.is_overdue() {
+            return self.start_afresh(feed, request, Gap::Expired).await;
+        }
         if self.listing().is_some() {
             return Box::pin(self.take_list(feed, LOOK)).await.map(|()| Step::Events(Vec::new()));
         }
@@ -322,8 +325,24 @@ impl Cursor {
         self.selector.as_ref()?.outcome()
     }
 
+    /// Its selector's [deadline](Selector::deadline).
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        self.selector.as_ref()?.deadline()
+    }
+
+    /// Whether it must [advance](Self::advance), although no event may have come.
+    #[inline]
+    pub fn is_overdue(&self) -> bool {
+        self.deadline().is_some_and(|deadline| deadline <= Instant::now())
+    }
+
     pub fn id(&self) -> String {
-        format!("{}{}", self.position_for_id(), self.selector.as_ref().map_or("", |selector| selector.id_suffix()))
+        format!(
+            "{}{}",
+            self.position_for_id(),
+            self.selector.as_ref().map(|selector| selector.id_suffix()).unwrap_or_default()
+        )
     }
 
     /// A selector may have sent it back, behind its last position with a time.

@@ -1,6 +1,9 @@
 //! Where a cursor meets a feature that picks among events by what came before them, as following one run does.
 
+use std::borrow::Cow;
+
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 
 use super::handle::Feed;
 use crate::{
@@ -39,7 +42,10 @@ pub trait Selector: Send + Sync {
     fn outcome(&self) -> Option<Outcome>;
 
     /// What the reader's id must say beyond its position, for the selector to be made again from that.
-    fn id_suffix(&self) -> &'static str;
+    fn id_suffix(&self) -> Cow<'static, str>;
+
+    /// When it gives up waiting for what it selects, if it waits. A gap `expired` is then next.
+    fn deadline(&self) -> Option<Instant>;
 
     /// How the reader goes on after a gap at a position, in the stream as `view` has it.
     fn after_gap<'a>(

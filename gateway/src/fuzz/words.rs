@@ -1,6 +1,9 @@
 //! Queries, topics and ids.
 
-use tidegate_core::topic::{Pattern, Topic};
+use tidegate_core::{
+    channel::Runs,
+    topic::{Pattern, Topic},
+};
 use url::form_urlencoded;
 
 use super::checks::accepted;
@@ -28,7 +31,10 @@ pub fn query(text: &str) -> bool {
     }
     accepted(query.wants_presence());
     for has_runs in [false, true] {
-        let Some(reader) = accepted(query.read_request_with_run(has_runs)) else { continue };
+        let Some(reader) = accepted(query.read_request_with_run(has_runs.then_some(&Runs { idle_timeout_ms: 1000 })))
+        else {
+            continue;
+        };
         let has_one_topic = matches!(&*reader.filter.topics, [topic] if topic.as_str().parse::<Topic>().is_ok());
         assert!(if reader.filter.with_markers { has_runs && has_one_topic } else { reader.encoding.can_tell_gaps() });
     }

@@ -89,7 +89,7 @@ pub async fn is_absent(request: &HttpRequest, payload: &mut Payload) -> Result<b
     timeout(PATIENCE, has_ended).await.map_err(|_| late())
 }
 
-fn declared_length(request: &HttpRequest) -> Option<usize> {
+pub fn declared_length(request: &HttpRequest) -> Option<usize> {
     caller::header(request, header::CONTENT_LENGTH)?.parse().ok()
 }
 

@@ -56,7 +56,7 @@ impl<'a> Call<'a> {
     }
 
     pub fn read_request(&self) -> Result<ReadRequest, Refusal> {
-        self.query().read_request_with_run(self.settings.config.runs.is_some())
+        self.query().read_request_with_run(self.settings.config.runs.as_ref())
     }
 
     /// A header that isn't text is an id all the same, and gets its gap.

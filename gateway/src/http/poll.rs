@@ -84,7 +84,7 @@ impl Call<'_> {
             };
             tokio::select! {
                 () = wait.woken() => {}
-                () = sleep_until(deadline) => {}
+                () = sleep_until(gathered.cursor.deadline().map_or(deadline, |own| own.min(deadline))) => {}
                 () = permit.expiry() => {}
                 () = if_any(alarm) => {}
                 () = drain.begun.cancelled() => {}

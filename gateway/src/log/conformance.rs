@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use self::stream::{Kind, Stream};
 use super::{
     Consumer, DeliverPolicy, Error, Item, Lookup, Stored, StreamState,
-    format::{EXPECTED_HEADER, KEY_HEADER},
+    format::{EXPECTED_HEADER, EXPECTED_KEY_HEADER, EXPECTED_SUBJECT_HEADER, KEY_HEADER, WRONG_LAST_KEY},
     simulated::Limits,
 };
 
@@ -130,6 +130,23 @@ async fn a_write_with_a_key_is_stored_once_and_one_with_a_condition_only_if_that
     assert!(matches!(put((EXPECTED_HEADER, "0")).await, Ok((3, false))));
 }
 
+async fn a_write_may_depend_on_another_subject_or_on_following_a_key_directly(kind: Kind) {
+    let stream = Stream::create(kind, PLAIN).await;
+    let put = async |headers: &[_]| match stream.put("b", headers).await {
+        Err(Error::Refused { code, .. }) => Err(code),
+        stored => Ok(stored.unwrap().sequence),
+    };
+    let fenced = [(EXPECTED_HEADER, "1"), (EXPECTED_SUBJECT_HEADER, "s.a"), (KEY_HEADER, "first")];
+    stream.fill("ab").await;
+    assert_eq!(put(&fenced).await, Ok(3));
+    assert_eq!(put(&[(EXPECTED_KEY_HEADER, "first"), (KEY_HEADER, "second")]).await, Ok(4));
+    stream.fill("a").await;
+    assert_eq!(put(&[(EXPECTED_KEY_HEADER, "second")]).await, Err(WRONG_LAST_KEY));
+    assert_eq!(put(&fenced[..2]).await, Err(10071));
+    let stored = stream.log.message(Lookup::At(3)).await.unwrap().unwrap();
+    assert_eq!(stored.header(EXPECTED_HEADER), Some("1"), "a list of runs goes by the stored header");
+}
+
 async fn new_limits_apply_at_once_and_leave_no_word_of_the_old(kind: Kind) {
     let stream = Stream::create(kind, Limits { messages: Some(4), ..PLAIN }).await;
     stream.fill("abcbcb").await;
@@ -164,6 +181,7 @@ on_both!(
     a_restored_stream_keeps_its_date_and_forgets_later_sequences_and_keys,
     age_takes_the_first_messages_and_a_time_to_live_any,
     a_write_with_a_key_is_stored_once_and_one_with_a_condition_only_if_that_holds,
+    a_write_may_depend_on_another_subject_or_on_following_a_key_directly,
     new_limits_apply_at_once_and_leave_no_word_of_the_old
 );
 

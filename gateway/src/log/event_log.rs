@@ -55,6 +55,10 @@ pub trait EventLog: Send + Sync {
     fn consume<'a>(&'a self, policy: DeliverPolicy<'a>) -> Answer<'a, Box<dyn Consumer>>;
 
     fn append(&self, message: Outgoing) -> Answer<'_, Ack>;
+
+    /// Sends the messages in order, without waiting for each one's answer. Any of them may fail, and a later one may
+    /// then be stored all the same.
+    fn append_all(&self, messages: Vec<Outgoing>) -> BoxFuture<'_, Vec<Result<Ack, Error>>>;
 }
 
 impl From<Error> for Refusal {

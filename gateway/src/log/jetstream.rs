@@ -4,7 +4,7 @@ use std::{future::pending, sync::Arc};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use tidegate_core::nats::{
-    Ack, Consumer, DeliverPolicy, DirectRead, Load, Nats, Outgoing, Permit, Stored, StreamState,
+    Ack, Consumer, DeliverPolicy, DirectRead, Error, Load, Nats, Outgoing, Permit, Stored, StreamState,
 };
 
 use super::event_log::{Answer, EventLog, Lookup};
@@ -78,5 +78,9 @@ impl EventLog for JetStream {
 
     fn append(&self, Outgoing { subject, headers, payload }: Outgoing) -> Answer<'_, Ack> {
         Box::pin(self.nats.store(subject, headers, payload))
+    }
+
+    fn append_all(&self, messages: Vec<Outgoing>) -> BoxFuture<'_, Vec<Result<Ack, Error>>> {
+        Box::pin(self.nats.store_all_once(messages))
     }
 }

@@ -1,6 +1,7 @@
 //! A value for each key, which all who hold it at the same time share.
 
 use std::{
+    borrow::Borrow,
     collections::HashMap,
     hash::Hash,
     sync::{Arc, Weak},
@@ -17,6 +18,14 @@ impl<K, T> Default for InUse<K, T> {
 }
 
 impl<K: Eq + Hash, T: Default> InUse<K, T> {
+    /// The value, if somebody holds it.
+    pub fn find<Q: Eq + Hash + ?Sized>(&self, key: &Q) -> Option<Arc<T>>
+    where
+        K: Borrow<Q>,
+    {
+        self.0.lock().get(key)?.upgrade()
+    }
+
     pub fn get(&self, key: K) -> Arc<T> {
         let mut values = self.0.lock();
         if values.len() == values.capacity() {

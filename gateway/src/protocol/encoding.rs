@@ -20,16 +20,26 @@ use super::{
 pub struct Encoding {
     /// Each event's data is JSON that also has its topic, name and time.
     pub(super) envelope: bool,
-    /// Control events come as comments, for a parser that would take them for the app's.
-    pub(super) comments: bool,
+    pub(super) control: Control,
     /// The stream has `presence` events of ours, so the app's events of that name get another.
     pub(super) presence: bool,
+}
+
+/// How a reader is given control events.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) enum Control {
+    #[default]
+    Events,
+    /// For a parser that would take them for the app's.
+    Comments,
+    /// For a parser that knows only one vendor's stream. It gets no ids either, and each event under its published name.
+    None,
 }
 
 impl Encoding {
     /// The same for a poll, whose answer has members of its own for gaps and endings.
     pub fn for_poll(self) -> Self {
-        Self { comments: false, ..self }
+        Self { control: Control::Events, ..self }
     }
 
     pub fn shows_presence(self) -> bool {
@@ -38,35 +48,54 @@ impl Encoding {
 
     /// If not, the reader must get no event after a gap.
     pub fn can_tell_gaps(self) -> bool {
-        !self.comments
+        self.control == Control::Events
     }
 
     /// Whether only a broken connection can tell the reader of this ending.
     pub fn tells_by_cutting(self, ending: Ending) -> bool {
-        self.comments && !ending.is_whole()
+        !self.can_tell_gaps() && !ending.is_whole()
     }
 
     /// For a request in HTTP/1.0, whose body ends when the connection does.
     pub fn check_for_http_10(self) -> Result<(), Refusal> {
-        let detail = "control=comments needs HTTP/1.1 or later, also from a proxy: in HTTP/1.0 a cut looks like an end";
-        if self.comments { Err(Kind::BadRequest.because(detail)) } else { Ok(()) }
+        let detail = "control needs HTTP/1.1 or later, also from a proxy: in HTTP/1.0 a cut looks like an end";
+        if self.can_tell_gaps() { Ok(()) } else { Err(Kind::BadRequest.because(detail)) }
     }
 
     /// A burst calls this three times for each event of a write, so the plain case takes no call.
     #[inline]
     pub fn frame(self, event: &Event) -> &str {
-        if self.envelope || self.presence { self.other_frame(event) } else { event.frame(false) }
+        if self.envelope || self.presence || self.is_bare() { self.other_frame(event) } else { event.frame(false) }
+    }
+
+    /// Whether its frames are only the data's lines, and need what is [around](Self::around) them. So no event has to
+    /// keep a second copy of its data for such readers.
+    #[inline]
+    pub fn is_bare(self) -> bool {
+        self.control == Control::None
+    }
+
+    /// What precedes a [bare](Self::is_bare) frame, and what follows it.
+    pub fn around(event: &Event) -> ([&str; 3], &'static str) {
+        let name = event.published_name();
+        (if name.is_empty() { [""; 3] } else { ["event: ", name, "\n"] }, "\n")
     }
 
     #[inline(never)]
     fn other_frame(self, event: &Event) -> &str {
-        if self.presence { event.frame_beside_presence(self.envelope) } else { event.frame(self.envelope) }
+        match self {
+            Self { control: Control::None, envelope, .. } => event.data_lines(envelope),
+            Self { presence: true, envelope, .. } => event.frame_beside_presence(envelope),
+            Self { envelope, .. } => event.frame(envelope),
+        }
     }
 
     pub fn render<'a>(self, events: impl IntoIterator<Item = ControlEvent<'a>>) -> String {
         let mut out = String::new();
         for event in events {
             match event {
+                ControlEvent::Ping { .. } if self.is_bare() => out.push('\n'),
+                _ if self.is_bare() => {}
                 ControlEvent::Retry(delay) => retry(&mut out, delay),
                 ControlEvent::Ready { id, filter, config } => {
                     self.write(&mut out, "ready", &self.ready(filter, config), Some(id));
@@ -91,7 +120,7 @@ impl Encoding {
 
     /// `data` is one line.
     fn write(self, out: &mut String, name: &str, data: &str, id: Option<String>) {
-        match self.comments {
+        match self.control == Control::Comments {
             true => out.extend([": ", name, " ", data, "\n"]),
             false => out.extend(["event: ", name, "\ndata: ", data, "\n"]),
         }
@@ -155,9 +184,10 @@ mod tests {
              event: close\ndata: {\"reason\":\"complete\"}\nid: 7-a.end\n\n"
         );
         assert_eq!(
-            Encoding { comments: true, ..Encoding::default() }.render(events()),
+            Encoding { control: Control::Comments, ..Encoding::default() }.render(events()),
             ": ping {}\nid: 7-a\n\n: ping\n\n: gap {\"reason\":\"reset\"}\n\nretry: 2000\n\n\
              : reconnect {\"reason\":\"draining\",\"retryMs\":2000}\n\n: close {\"reason\":\"complete\"}\nid: 7-a.end\n\n"
         );
+        assert_eq!(Encoding { control: Control::None, ..Encoding::default() }.render(events()), "\n\n");
     }
 }

@@ -21,6 +21,7 @@ pub const UNNAMED: &str = "message";
 pub const PRESENCE: &str = "presence";
 pub const APP_PRESENCE: &str = "app.presence";
 pub const CONTROL_NAMES: [&str; 5] = ["ready", "ping", "gap", "reconnect", "close"];
+const APP_PREFIX: &str = "app.";
 
 pub struct Event {
     pub position: Position,
@@ -28,15 +29,27 @@ pub struct Event {
     pub name: Cow<'static, str>,
     pub delivery: Option<Box<Delivery>>,
     pub part: Part,
-    pub serial: Option<Serial>,
+    /// Boxed, so that only the events of runs have room for it.
+    serial: Option<Box<Serial>>,
     /// The most memory that this event can come to hold, its envelope included.
     pub weight: usize,
     frame: Box<str>,
     data: Data,
     base64: bool,
+    naming: Naming,
     envelope: OnceLock<Box<str>>,
     /// If it is named `presence`: its frames under the other name, without and with the envelope.
     renamed: Option<Box<[OnceLock<Box<str>>; 2]>>,
+}
+
+/// How an event's name stands to the one that it was published under.
+#[derive(Clone, Copy)]
+enum Naming {
+    /// It had none.
+    Default,
+    Kept,
+    /// It had a control name, which has got a prefix.
+    MovedAside,
 }
 
 /// The published text. Most is one line, and stands in the frame as it is.
@@ -60,7 +73,7 @@ pub(super) struct Described<'a> {
 
 impl Event {
     pub fn new(position: Position, topic: &str, name: Option<&str>, payload: &[u8]) -> Self {
-        let name = safe_name(name.unwrap_or_default());
+        let (name, naming) = safe_name(name.unwrap_or_default());
         let text = str::from_utf8(payload).map_or_else(|_| BASE64_STANDARD.encode(payload).into(), Cow::Borrowed);
         let frame = frame(position, &name, &text);
         let data = match memchr::memchr2(b'\r', b'\n', text.as_bytes()) {
@@ -86,9 +99,43 @@ impl Event {
             frame,
             data,
             base64: matches!(text, Cow::Owned(_)),
+            naming,
             envelope: OnceLock::new(),
             renamed,
         }
+    }
+
+    pub fn set_serial(&mut self, serial: Option<Serial>) {
+        self.weight += serial.map_or(0, |serial| size_of_val(&serial));
+        self.serial = serial.map(Box::new);
+    }
+
+    pub fn serial(&self) -> Option<Serial> {
+        self.serial.as_deref().copied()
+    }
+
+    /// The text as it was published, or in base64 if it wasn't text.
+    pub fn data(&self) -> &str {
+        match &self.data {
+            Data::InFrame(range) => &self.frame[range.clone()],
+            Data::Apart(text) => text,
+        }
+    }
+
+    /// The name that it was published under, a control name included. Empty for none.
+    pub fn published_name(&self) -> &str {
+        match self.naming {
+            Naming::Default => "",
+            Naming::Kept => &self.name,
+            Naming::MovedAside => &self.name[APP_PREFIX.len()..],
+        }
+    }
+
+    /// Its frame less the lines of its name and its id, and less the empty line.
+    pub(super) fn data_lines(&self, envelope: bool) -> &str {
+        let frame = self.frame(envelope);
+        let lines = frame.rfind("id: ").map_or(frame, |id| &frame[..id]);
+        if self.name == UNNAMED { lines } else { &lines["event: \n".len() + self.name.len()..] }
     }
 
     /// The bytes of its plain frame.
@@ -121,27 +168,29 @@ impl Event {
     }
 
     fn describe(&self) -> Described<'_> {
-        let time = OffsetDateTime::from_unix_timestamp_nanos(i128::from(self.position.time) * 1000);
         Described {
             id: None,
             topic: &self.topic,
             event: &self.name,
-            data: match &self.data {
-                Data::InFrame(range) => &self.frame[range.clone()],
-                Data::Apart(text) => text,
-            },
+            data: self.data(),
             encoding: self.base64.then_some("base64"),
-            time: time.ok().and_then(|time| time.format(&Rfc3339).ok()).unwrap_or_default(),
+            time: rfc3339(self.position.time),
         }
     }
 }
 
+pub fn rfc3339(micros: u64) -> String {
+    let time = OffsetDateTime::from_unix_timestamp_nanos(i128::from(micros) * 1000);
+    time.ok().and_then(|time| time.format(&Rfc3339).ok()).unwrap_or_default()
+}
+
 /// NATS takes any name, so one is made unable to break its line or pass for a control event.
-fn safe_name(name: &str) -> Cow<'static, str> {
+fn safe_name(name: &str) -> (Cow<'static, str>, Naming) {
     match name {
-        "" | UNNAMED => UNNAMED.into(),
-        _ if CONTROL_NAMES.contains(&name) => format!("app.{name}").into(),
-        _ => name[..name.floor_char_boundary(topic::MAX_BYTES)].replace(char::is_control, "?").into(),
+        "" => (UNNAMED.into(), Naming::Default),
+        UNNAMED => (UNNAMED.into(), Naming::Kept),
+        _ if CONTROL_NAMES.contains(&name) => (format!("{APP_PREFIX}{name}").into(), Naming::MovedAside),
+        _ => (name[..name.floor_char_boundary(topic::MAX_BYTES)].replace(char::is_control, "?").into(), Naming::Kept),
     }
 }
 
@@ -214,6 +263,8 @@ mod tests {
             prop_assert_eq!((plain.id, plain.retry), (Some(POSITION.to_string()), None));
             prop_assert!(!CONTROL_NAMES.contains(&plain.event.as_deref().unwrap_or(UNNAMED)));
             prop_assert_eq!(&envelope(&event)["data"], &data);
+            let bare = read(&format!("{}\n", event.data_lines(false)));
+            prop_assert_eq!(bare, Sse { event: None, id: None, ..read(event.frame(false)) });
             for frame in [event.frame(false), event.frame(true)] {
                 let from_the_id = frame.split_once("\nid: ").map(|(_, rest)| rest.to_owned());
                 prop_assert_eq!(from_the_id, Some(format!("{POSITION}\n\n")));

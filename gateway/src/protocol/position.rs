@@ -63,7 +63,7 @@ impl FromStr for Position {
             let plain = text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'z'));
             u64::from_str_radix(text, radix).ok().filter(|_| plain).ok_or(Gap::Unknown)
         };
-        let id = id.strip_suffix(suffix::WAITING).or(id.strip_suffix(suffix::ENDED)).unwrap_or(id);
+        let id = suffix::split(id).0;
         match id.split_once('-') {
             None => number(id, 10).map(Self::bare),
             Some((sequence, tag)) => match number(tag, 36)? {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use actix_web::http::StatusCode;
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
 /// Why a client is told to come back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +60,8 @@ pub struct Refusal {
     pub detail: String,
     /// How long to stay away beyond the channel's `retry`.
     pub wait: Duration,
+    /// Further members of its JSON.
+    pub members: Option<Box<Map<String, Value>>>,
 }
 
 impl Refusal {
@@ -67,13 +69,23 @@ impl Refusal {
     pub fn problem(&self) -> String {
         let (status, reason) = (self.kind.status(), self.kind.reason());
         let title = status.canonical_reason();
-        format!("{}\n", json!({"title": title, "status": status.as_u16(), "detail": self.detail, "reason": reason}))
+        let mut problem = json!({"title": title, "status": status.as_u16(), "detail": self.detail, "reason": reason});
+        self.members.iter().flat_map(|members| members.iter()).for_each(|(name, value)| problem[name] = value.clone());
+        format!("{problem}\n")
+    }
+
+    /// Adds the members of a JSON object.
+    pub fn with(mut self, members: Value) -> Self {
+        if let Value::Object(members) = members {
+            self.members.get_or_insert_default().extend(members);
+        }
+        self
     }
 }
 
 impl Kind {
     pub fn because(self, detail: impl ToString) -> Refusal {
-        Refusal { kind: self, detail: detail.to_string(), wait: Duration::ZERO }
+        Refusal { kind: self, detail: detail.to_string(), wait: Duration::ZERO, members: None }
     }
 
     pub fn status(self) -> StatusCode {

@@ -3,20 +3,20 @@
 use std::time::Duration;
 
 use tidegate_core::{
-    channel::Presence,
+    channel::{Presence, Runs},
     text::quoted,
     topic::{Pattern, Topic},
     units,
 };
 
 use super::{
-    encoding::Encoding,
+    encoding::{Control, Encoding},
     event::{APP_PRESENCE, PRESENCE},
     filter::Filter,
     label::check_name,
     query::Query,
     refusal::{Kind, Refusal},
-    run::RunChoice,
+    run::{AwaitedRun, RunChoice},
 };
 
 pub const NO_RUNS: &str = "the channel has no runs: add runs to its spec";
@@ -51,6 +51,8 @@ pub struct ReadRequest {
     pub filter: Filter,
     pub start: Start,
     pub encoding: Encoding,
+    /// With `run=id:`.
+    pub awaited: Option<Box<AwaitedRun>>,
 }
 
 impl ReadRequest {
@@ -64,6 +66,9 @@ impl ReadRequest {
         self.encoding.presence = query.wants_presence()?;
         if !self.encoding.presence {
             return Ok(());
+        }
+        if self.encoding.is_bare() {
+            return Err(Kind::BadRequest.because("presence comes in control events, so it can't go with control=none"));
         }
         let Filter { topics, names, .. } = &mut self.filter;
         if !topics.iter().any(|topic| presence.covers(topic)) {
@@ -120,29 +125,36 @@ impl Query<'_> {
         };
         let (filter, encoding) =
             (Filter { topics, names, with_markers: false }, Encoding { envelope, ..Encoding::default() });
-        Ok(ReadRequest { filter, start, encoding })
+        Ok(ReadRequest { filter, start, encoding, awaited: None })
     }
 
     /// On a channel without runs, a `run` that names none of ours is the app's own parameter.
-    pub fn read_request_with_run(&self, has_runs: bool) -> Result<ReadRequest, Refusal> {
-        let request = self.read_request()?;
+    pub fn read_request_with_run(&self, runs: Option<&Runs>) -> Result<ReadRequest, Refusal> {
+        let (request, has_runs, mut awaited) = (self.read_request()?, runs.is_some(), None);
         let refuse = |detail| Err(Kind::BadRequest.because(detail));
         let run = if has_runs { self.last("run")? } else { self.last("run").unwrap_or_default() };
         let choice = match run.as_deref() {
             Some("latest") => RunChoice::Latest,
             Some("next") => RunChoice::Next,
             Some("open") => RunChoice::Open,
-            Some(other) if has_runs => return Err(invalid("run", other, "latest, next or open")),
-            _ if has_runs && !self.takes_control_events() => return refuse("control=comments needs the parameter run"),
+            Some(other) if let Some(runs) = runs => {
+                let id =
+                    other.strip_prefix("id:").ok_or_else(|| invalid("run", other, "id:ID, latest, next or open"))?;
+                let patience = Duration::from_millis(runs.idle_timeout_ms);
+                awaited = Some(Box::new(AwaitedRun { id: id.parse()?, patience }));
+                RunChoice::Named
+            }
+            _ if has_runs && !self.takes_control_events() => return refuse("control needs the parameter run"),
             _ => return Ok(request),
         };
-        let comments = match self.last("control")?.as_deref() {
-            None | Some("events") => false,
-            Some("comments") => true,
-            Some(other) => return Err(invalid("control", other, "comments")),
+        let control = match self.last("control")?.as_deref() {
+            None | Some("events") => Control::Events,
+            Some("comments") => Control::Comments,
+            Some("none") => Control::None,
+            Some(other) => return Err(invalid("control", other, "none or comments")),
         };
         let (mut filter, encoding) =
-            (Filter { with_markers: true, ..request.filter }, Encoding { comments, ..request.encoding });
+            (Filter { with_markers: true, ..request.filter }, Encoding { control, ..request.encoding });
         if filter.topics.is_empty() {
             filter.topics = Topic::default().as_str().parse().into_iter().collect();
         }
@@ -150,7 +162,7 @@ impl Query<'_> {
             _ if !has_runs => refuse(NO_RUNS),
             _ if request.start != Start::Latest => refuse("run says where to start, so it can't go with from"),
             [topic] if topic.as_str().parse::<Topic>().is_ok() => {
-                Ok(ReadRequest { filter, start: Start::Run(choice), encoding })
+                Ok(ReadRequest { filter, start: Start::Run(choice), encoding, awaited })
             }
             _ => refuse("run takes one topic, with no wildcard"),
         }
@@ -158,7 +170,7 @@ impl Query<'_> {
 
     /// Whether the reader sees control events, and so can be refused by one.
     pub fn takes_control_events(&self) -> bool {
-        !self.last("control").is_ok_and(|control| control.as_deref() == Some("comments"))
+        !self.last("control").is_ok_and(|control| matches!(control.as_deref(), Some("comments" | "none")))
     }
 
     pub fn limit(&self) -> Result<usize, Refusal> {
@@ -174,7 +186,7 @@ impl Query<'_> {
     }
 }
 
-fn invalid(name: &str, value: &str, expected: &str) -> Refusal {
+pub fn invalid(name: &str, value: &str, expected: &str) -> Refusal {
     Kind::BadRequest.because(format_args!("{name} is {}, and must be {expected}", quoted(value)))
 }
 

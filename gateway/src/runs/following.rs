@@ -67,7 +67,7 @@ mod tests {
 
     #[test]
     fn a_reader_gets_its_own_runs_events_up_to_the_first_end() {
-        let marker = |run, end| Part::Marker(Marker { run, end });
+        let marker = |run, end| Part::Marker(Marker::new(run, end));
         let parts = [
             Part::Event(1),
             marker(1, Some(Outcome::Cancelled)),

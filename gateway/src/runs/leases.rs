@@ -13,13 +13,20 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::markers::{LAST_CHANCE, LEASE, Markers, StoredMarker};
+use super::{
+    markers::{LAST_CHANCE, Markers},
+    parking::Parking,
+};
 use crate::{
     feed::{Feed, MarkerObserver},
-    log::Error,
+    log::{
+        Error,
+        format::{Details, StoredMarker},
+    },
     process::{in_use::InUse, panic::abort_on_panic},
     protocol::{
         event::Event,
+        position::Position,
         run::{Marker, Outcome, Part},
     },
     shares::Standing,
@@ -34,8 +41,13 @@ const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
 pub struct Leases {
     /// The last marker of each topic's open run, and when its lease ends.
     open: Mutex<BTreeMap<Box<str>, (StoredMarker, Instant)>>,
-    ends: InUse<Box<str>, watch::Sender<()>>,
+    interests: InUse<Box<str>, watch::Sender<u64>>,
+    pub parking: Parking,
 }
+
+/// Has the sequence of its topic's latest marker. A named run is watched only while somebody holds this, since such runs
+/// are open with no connection, and so nothing else would bound their number.
+pub type Interest = Arc<watch::Sender<u64>>;
 
 impl Leases {
     /// From this call on, the pump shows them every marker.
@@ -53,28 +65,29 @@ impl Leases {
         feed.observer(start).ok_or_else(|| Error::Interrupted("the channel's markers are not those of runs".to_owned()))
     }
 
-    /// Changes when one of the topic's runs has ended.
-    pub fn ends(&self, topic: &str) -> Arc<watch::Sender<()>> {
-        self.ends.get(topic.into())
+    pub fn interest(&self, topic: &str) -> Interest {
+        self.interests.get(topic.into())
     }
 
     /// The topic's [last sign](Markers::last_sign) of a run, which is then sure to get an end. `now` is the server's
     /// time.
     pub async fn watch_last(&self, markers: Markers<'_>, now: u64) -> Result<Option<StoredMarker>, Error> {
         let last = markers.last_sign().await?;
-        last.inspect(|last| self.watch(markers.topic, *last, last.left(now).max(LAST_CHANCE)));
+        last.iter().for_each(|last| self.watch(markers.topic, last.clone(), last.left(now).max(LAST_CHANCE)));
         Ok(last)
     }
 
     /// For a run that a reader has joined at this event, without having met any marker of it.
     pub fn watch_unmarked(&self, run: u64, event: &Event) {
-        let marker = Marker { run, end: None };
-        self.watch(&event.topic, StoredMarker { marker, sequence: 0, time: event.position.time }, LEASE);
+        let sign =
+            StoredMarker { marker: Marker::new(run, None), time: event.position.time, ..StoredMarker::default() };
+        let lease = sign.lease();
+        self.watch(&event.topic, sign, lease);
     }
 
     fn watch(&self, topic: &str, marker: StoredMarker, lease: Duration) {
         let mut open = self.open.lock();
-        let known = open.get(topic).map(|(known, _)| *known);
+        let known = open.get(topic).map(|(known, _)| known);
         match marker.is_open() {
             _ if known.is_some_and(|known| known.time >= marker.time || marker.ends_a_run_before(known)) => {}
             true if known.is_some() || open.len() < MOST_OPEN => {
@@ -89,14 +102,15 @@ impl Leases {
         loop {
             sleep(BETWEEN_LOOKS).await;
             let Some((is_up, log)) = feed.upgrade().map(|feed| (feed.is_up(), feed.log.clone())) else { return };
+            self.parking.tidy();
             let (leases, log) = (&self, &*log);
             let abort = |(topic, marker): (Box<str>, StoredMarker)| async move {
-                let Ok(other) = (Markers { log, topic: &topic }).abort(marker).await else { return };
+                let Ok(other) = (Markers { log, topic: &topic }).abort(&marker).await else { return };
                 let mut open = leases.open.lock();
                 if open.get(&topic).is_some_and(|(known, _)| known.sequence == marker.sequence) {
                     // After a restore, the topic's last marker may be older than the one that was watched.
                     match other.filter(StoredMarker::is_open) {
-                        Some(other) => open.insert(topic, (other, Instant::now() + LEASE)),
+                        Some(other) => open.insert(topic, (other.clone(), Instant::now() + other.lease())),
                         None => open.remove(&topic),
                     };
                 }
@@ -108,23 +122,32 @@ impl Leases {
     /// Leases stand still while the feed is down.
     fn lapsed(&self, is_up: bool) -> Vec<(Box<str>, StoredMarker)> {
         let (now, mut lapsed) = (Instant::now(), Vec::new());
-        for (topic, (marker, end)) in self.open.lock().iter_mut() {
+        self.open.lock().retain(|topic, (marker, end)| {
             if !is_up {
-                *end = (*end + BETWEEN_LOOKS).max(now + LAST_CHANCE).min(now + LEASE);
+                *end = (*end + BETWEEN_LOOKS).min(now + marker.lease()).max(now + LAST_CHANCE);
             }
-            lapsed.extend((*end <= now).then(|| (topic.clone(), *marker)));
-        }
+            lapsed.extend((*end <= now).then(|| (topic.clone(), marker.clone())));
+            !marker.is_named() || self.interests.find(&**topic).is_some()
+        });
         lapsed
     }
 }
 
 impl MarkerObserver for Leases {
     fn notice(&self, event: &Event) {
-        let Part::Marker(marker) = event.part else { return };
-        let stored = StoredMarker { marker, sequence: event.position.sequence, time: event.position.time };
-        self.watch(&event.topic, stored, LEASE);
-        if !stored.is_open() {
-            self.ends(&event.topic).send_replace(());
+        let (Part::Marker(marker @ Marker { run: 1.., .. }), Position { sequence, time }) =
+            (event.part, event.position)
+        else {
+            return;
+        };
+        let details =
+            Details { id: (marker.lease_ms > 0).then(|| event.data().parse().ok()).flatten(), ..Details::default() };
+        let stored = StoredMarker { marker, details, sequence, time, ..StoredMarker::default() };
+        let (interest, lease) = (self.interests.find(&*event.topic), stored.lease());
+        if interest.is_some() || !stored.is_named() {
+            self.watch(&event.topic, stored, lease);
         }
+        self.parking.notice(&event.topic, sequence);
+        interest.inspect(|interest| _ = interest.send_replace(sequence));
     }
 }

@@ -9,31 +9,23 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use crate::{
-    log::{ChannelLog, Error, Lookup, Stored, format},
-    protocol::run::{Marker, Outcome},
+    log::{
+        ChannelLog, Error, Lookup,
+        format::{self, Details, StoredMarker, WRONG_LAST_SEQUENCE},
+    },
+    protocol::run::{Marker, Outcome, RunId},
 };
 
-/// An open run gets a marker this often.
+/// A run that is being written gets a marker this often, or more often if its lease is short.
 pub const RENEWAL: Duration = Duration::from_secs(8);
-/// One that has had none for this long is aborted.
+/// A run without a name that has had none for this long is aborted.
 pub const LEASE: Duration = Duration::from_secs(22);
 /// What is left of a lease at least, for an uploader that has only just got NATS back.
 pub const LAST_CHANCE: Duration = Duration::from_secs(3);
-const WRONG_LAST_SEQUENCE: [u32; 2] = [10071, 10164];
-
-#[derive(Clone, Copy)]
-pub struct StoredMarker {
-    pub marker: Marker,
-    pub sequence: u64,
-    pub time: u64,
-}
+/// A cluster takes no marker while one of the run's events is being replicated, so a writer tries often.
+pub const BETWEEN_TRIES: Duration = Duration::from_millis(3);
 
 impl StoredMarker {
-    fn of(message: Option<Stored>) -> Option<Self> {
-        let message = message?;
-        Some(Self { marker: format::read_marker(&message)?, sequence: message.sequence, time: message.time })
-    }
-
     pub fn is_open(&self) -> bool {
         self.marker.end.is_none()
     }
@@ -45,14 +37,35 @@ impl StoredMarker {
 
     /// Such an end means nothing to the readers of `other`'s run, who still need their own. A run from before a reset may
     /// have the higher number, so the order in which the two were stored counts too.
-    pub fn ends_a_run_before(&self, other: Self) -> bool {
+    pub fn ends_a_run_before(&self, other: &Self) -> bool {
         let (own, others) = (self.marker.run, other.marker.run);
         !self.is_open() && (own < others || own > others && self.time < other.time)
     }
 
-    /// What is left of its lease, by the server's clock.
+    pub fn is_of(&self, id: &RunId) -> bool {
+        self.details.id.as_ref() == Some(id)
+    }
+
+    pub fn is_named(&self) -> bool {
+        self.marker.lease_ms > 0
+    }
+
+    pub fn lease(&self) -> Duration {
+        if self.is_named() { Duration::from_millis(self.marker.lease_ms.into()) } else { LEASE }
+    }
+
+    /// `now` is the server's time.
+    pub fn age(&self, now: u64) -> Duration {
+        Duration::from_micros(now.saturating_sub(self.time))
+    }
+
+    /// What is left of its lease.
     pub fn left(&self, now: u64) -> Duration {
-        LEASE.saturating_sub(Duration::from_micros(now.saturating_sub(self.time)))
+        self.lease().saturating_sub(self.age(now))
+    }
+
+    pub fn has_lapsed(&self, now: u64) -> bool {
+        self.is_open() && self.left(now).is_zero()
     }
 }
 
@@ -64,12 +77,12 @@ pub struct Markers<'a> {
 }
 
 impl Markers<'_> {
-    fn subject(&self) -> String {
+    pub fn subject(&self) -> String {
         format::marker_subject(&self.log.subject_prefix, self.topic)
     }
 
     async fn find(&self, lookup: Lookup<'_>) -> Result<Option<StoredMarker>, Error> {
-        Ok(StoredMarker::of(self.log.call(self.log.raw.message(lookup)).await?))
+        Ok(self.log.call(self.log.raw.message(lookup)).await?.as_ref().and_then(format::read_marker))
     }
 
     pub async fn last(&self) -> Result<Option<StoredMarker>, Error> {
@@ -79,6 +92,11 @@ impl Markers<'_> {
     /// The first past this sequence.
     pub async fn after(&self, sequence: u64) -> Result<Option<StoredMarker>, Error> {
         self.find(Lookup::After(sequence, &self.subject())).await
+    }
+
+    pub async fn at(&self, sequence: u64) -> Result<Option<StoredMarker>, Error> {
+        let Some(before) = sequence.checked_sub(1) else { return Ok(None) };
+        Ok(self.after(before).await?.filter(|found| found.sequence == sequence))
     }
 
     /// As [`last`](Self::last), but where retention has left a run events and no marker, its last event
@@ -91,21 +109,30 @@ impl Markers<'_> {
         let event = self.log.last_message(&format::event_subject(&self.log.subject_prefix, self.topic)).await?;
         let sign = event.and_then(|event| {
             let run = format::run_of(&event).filter(|run| *run < event.sequence)?;
-            Some(StoredMarker { marker: Marker { run, end: None }, sequence: 0, time: event.time })
+            Some(StoredMarker { marker: Marker::new(run, None), time: event.time, ..StoredMarker::default() })
         });
         // The event may be of a run that has started, or even ended, since the first question.
         Ok(if sign.is_some() { self.last().await?.or(sign) } else { None })
     }
 
-    /// Gives its sequence, or `None` if the topic's last marker isn't `after`. With a `key`, it may be tried again.
-    /// `events` is the count of a complete run.
-    pub async fn mark(
-        &self,
-        after: u64,
-        (marker, events): (Marker, Option<u64>),
-        key: Option<&str>,
-    ) -> Result<Option<u64>, Error> {
-        match self.log.raw.append(format::marker(self.subject(), (marker, events), after, key)).await {
+    /// The [last sign](Self::last_sign), once a named run whose lease has run out has been aborted. A gateway watches
+    /// a named run only while it has a reader, so this is how the others end.
+    pub async fn current(&self, now: u64) -> Result<Option<StoredMarker>, Error> {
+        self.settle(self.last_sign().await?, now).await
+    }
+
+    /// The same, for a caller that has just read the last sign.
+    pub async fn settle(&self, last: Option<StoredMarker>, now: u64) -> Result<Option<StoredMarker>, Error> {
+        let Some(lapsed) = last.as_ref().filter(|last| last.is_named() && last.has_lapsed(now)) else {
+            return Ok(last);
+        };
+        self.abort(lapsed).await?;
+        self.last_sign().await
+    }
+
+    /// Gives its sequence, or `None` if the topic's last marker isn't `after`.
+    pub async fn mark(&self, after: u64, marker: Marker, details: &Details) -> Result<Option<u64>, Error> {
+        match self.log.raw.append(format::marker(self.subject(), marker, details, after)).await {
             Ok(ack) => {
                 marker.end.inspect(|outcome| self.log.metrics.runs.inc(outcome.reason()));
                 Ok(Some(ack.sequence))
@@ -130,48 +157,63 @@ impl Markers<'_> {
     pub async fn end_run(&self, mut meant: Option<u64>, outcome: Outcome) -> Result<(), Error> {
         let deadline = Instant::now() + LAST_CHANCE;
         while let Some(last) = self.last_sign().await?.filter(StoredMarker::is_open) {
-            let marker = Marker { run: *meant.get_or_insert(last.marker.run), end: Some(outcome) };
-            if marker.run != last.marker.run || self.mark(last.sequence, (marker, None), None).await?.is_some() {
+            let marker = Marker { end: Some(outcome), ..last.marker };
+            if *meant.get_or_insert(marker.run) != marker.run
+                || self.mark(last.sequence, marker, &last.details).await?.is_some()
+            {
                 break;
             }
             if Instant::now() > deadline {
                 return Err(Error::TimedOut);
             }
-            sleep(Duration::from_millis(10)).await;
+            sleep(BETWEEN_TRIES).await;
         }
         Ok(())
     }
 
-    /// The sequence that a new run's marker must follow, or `None` while another run has the topic.
-    pub async fn make_way(&self, now: u64) -> Result<Option<u64>, Error> {
-        let mut last = self.last_sign().await?;
-        if let Some(lapsed) = last.filter(|last| last.is_open() && last.left(now).is_zero()) {
-            sleep(LAST_CHANCE).await;
-            self.abort(lapsed).await?;
-            last = self.last_sign().await?;
-        }
-        Ok(last.map_or(Some(0), |last| (!last.is_open()).then_some(last.sequence)))
-    }
-
     /// Ends a run whose lease has run out. If the topic has a marker that the caller doesn't know, it gives that
     /// instead.
-    pub async fn abort(&self, lapsed: StoredMarker) -> Result<Option<StoredMarker>, Error> {
-        let after = match self.last().await? {
+    pub async fn abort(&self, lapsed: &StoredMarker) -> Result<Option<StoredMarker>, Error> {
+        let (after, details) = match self.last().await? {
             // The run's own markers have been deleted.
-            Some(last) if last.ends_a_run_before(lapsed) => last.sequence,
+            Some(last) if last.ends_a_run_before(lapsed) => (last.sequence, lapsed.details.clone()),
             Some(last) if (last.sequence, last.time) != (lapsed.sequence, lapsed.time) => return Ok(Some(last)),
-            Some(last) => last.sequence,
+            Some(last) => (last.sequence, last.details),
             // Retention has taken the marker, and its readers still wait.
-            None => 0,
+            None => (0, lapsed.details.clone()),
         };
         let marker = Marker { end: Some(Outcome::Aborted), ..lapsed.marker };
-        if self.mark(after, (marker, None), None).await?.is_some() {
-            warn!(
-                channel = self.log.metrics.channel,
-                run = marker.run,
-                "a run is aborted: its gateway has stopped renewing it"
-            );
+        if self.mark(after, marker, &details).await?.is_some() {
+            let cause = if lapsed.is_named() { "it has had no request" } else { "its gateway has stopped renewing it" };
+            warn!(channel = self.log.metrics.channel, run = marker.run, "a run is aborted: {cause}");
         }
         Ok(None)
+    }
+
+    fn record_subject(&self, id: &RunId) -> String {
+        format::marker_subject(&self.log.subject_prefix, &format::record_name(self.topic, id))
+    }
+
+    /// The last marker of the run with this id, if a later run has followed it or it was cancelled in advance.
+    pub async fn record(&self, id: &RunId) -> Result<Option<StoredMarker>, Error> {
+        let found = self.log.call(self.log.raw.message(Lookup::Last(&self.record_subject(id)))).await?;
+        Ok(found.as_ref().and_then(format::read_record))
+    }
+
+    /// Call before a run follows the one that `last` has ended. So every named run is its topic's last, or has a record.
+    pub async fn keep_record(&self, last: &StoredMarker) -> Result<(), Error> {
+        let Some(id) = &last.details.id else { return Ok(()) };
+        match self.log.raw.append(format::record(self.record_subject(id), last)).await {
+            Err(Error::Refused { code, .. }) if WRONG_LAST_SEQUENCE.contains(&code) => Ok(()),
+            stored => stored.map(drop),
+        }
+    }
+
+    /// The last marker of the run with this id. `last` is the topic's, which must have been read before this call.
+    pub async fn of_named(&self, id: &RunId, last: Option<&StoredMarker>) -> Result<Option<StoredMarker>, Error> {
+        match last.filter(|last| last.is_of(id) && !last.is_from_before_a_reset()) {
+            Some(last) => Ok(Some(last.clone())),
+            None => self.record(id).await,
+        }
     }
 }

@@ -1,14 +1,17 @@
 //! A reader of one run: where it starts, what it takes, and what is left for it after a gap.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 
 use super::{
     following::Following,
-    leases::Leases,
+    leases::{Interest, Leases},
     markers::Markers,
+    past::Past,
     tally::{Count, Tally},
+    waiting::Waiting,
 };
 use crate::{
     feed::{Choice, Cursor, Feed, Resumed, Selector},
@@ -27,6 +30,9 @@ struct RunReader {
     following: Following,
     tally: Tally,
     leases: Arc<Leases>,
+    /// Set if its request names a run.
+    named: Option<Arc<Waiting>>,
+    _interest: Interest,
 }
 
 /// As [`Cursor::open`]. `None` if there is no run to follow.
@@ -36,10 +42,13 @@ pub async fn open_cursor(
     choice: RunChoice,
     id: Option<&str>,
 ) -> Result<Option<(Cursor, Option<Gap>)>, Error> {
-    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, leases: Leases::of(feed)? };
+    let (leases, named) = (Leases::of(feed)?, request.awaited.as_ref().map(|run| Arc::new(Waiting::new(run, id))));
+    let _interest = leases.interest(markers(feed, request).topic);
+    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, leases, named, _interest };
     let (id, position) = match id.map(|id| (id, id.parse::<Position>())) {
         Some((id, Ok(_))) if id.ends_with(suffix::ENDED) => return Ok(None),
-        Some((id, Ok(position))) => (id, position),
+        // One that still waits for its named run has had nothing, and so begins anew.
+        Some((id, Ok(position))) if choice != RunChoice::Named || !id.ends_with(suffix::WAITING) => (id, position),
         unusable => {
             let gap = unusable.and_then(|(_, position)| position.err());
             let Some((following, position, view)) = reader.begin(feed, request, choice).await? else { return Ok(None) };
@@ -57,7 +66,8 @@ pub async fn open_cursor(
         None => Following::Ended(Outcome::Aborted),
     };
     if let (Following::Run(run), Ok(())) = (reader.following, verdict) {
-        reader.tally = Tally::at(feed, &request.filter, run, position.sequence, view.stream.first_sequence).await?;
+        let past = Past::new(feed, markers(feed, request).topic, run, position.sequence, &view.stream);
+        reader.tally = Tally::at(&past).await?;
     }
     Ok(Some(match verdict.err().or(reader.outcome().map(|_| Gap::Unknown)) {
         None => (Cursor::selecting(reader.at(reader.following, position, view), false), None),
@@ -91,32 +101,48 @@ impl RunReader {
         // The view comes first, so that a run that starts between the two questions is past its end.
         let view = feed.view().await?;
         let last = self.leases.watch_last(markers(feed, request), view.stream.now).await?;
-        let run = match choice {
-            RunChoice::Open if last.is_none_or(|last| !last.is_open()) => return Ok(None),
-            RunChoice::Next => None,
-            _ => last.filter(|last| !last.is_from_before_a_reset()).map(|last| last.marker.run),
+        let run = match (choice, &self.named) {
+            (_, Some(named)) => markers(feed, request).of_named(&named.id, last.as_ref()).await?,
+            (RunChoice::Open, _) if last.as_ref().is_none_or(|last| !last.is_open()) => return Ok(None),
+            (RunChoice::Next, _) => None,
+            _ => last.clone().filter(|last| !last.is_from_before_a_reset()),
         };
         let end = Position::end_of(&view.stream);
-        Ok(Some(match run.filter(|run| *run <= end.sequence) {
+        Ok(Some(match run.map(|last| last.marker.run).filter(|run| *run <= end.sequence) {
+            Some(0) => (Following::Ended(Outcome::Cancelled), end, view),
             Some(run) => (Following::Run(run), Position::bare(run), view),
             None if last.is_none() && choice == RunChoice::Latest => (Following::ANY, end, view),
             None => (Following::Waiting(end.sequence), end, view),
         }))
     }
 
-    /// The run that was open at this sequence, as far as the markers that are retained tell.
+    /// The run that was open at this sequence, as far as the markers that are retained tell. `None` also if the request
+    /// names another.
     async fn run_at(&self, markers: Markers<'_>, sequence: u64, now: u64) -> Result<Option<u64>, Error> {
         let witness = match self.leases.watch_last(markers, now).await? {
             Some(last) if last.sequence > sequence => markers.after(sequence).await?,
             last => last.filter(|last| last.is_open()),
         };
+        let witness = witness.filter(|witness| self.named.as_ref().is_none_or(|named| witness.is_of(&named.id)));
         Ok(witness.map(|witness| witness.marker.run).filter(|run| *run <= sequence))
+    }
+
+    fn waiting(&self) -> Option<&Waiting> {
+        self.named.as_deref().filter(|_| matches!(self.following, Following::Waiting(_)))
     }
 }
 
 impl Selector for RunReader {
     fn choose(&mut self, event: &Event) -> Choice {
         let (part, sequence) = (event.part, event.position.sequence);
+        match (self.waiting(), part) {
+            (Some(waiting), Part::Marker(Marker { run, .. })) if event.data() == waiting.id.as_str() => {
+                self.following = if run == 0 { Following::Ended(Outcome::Cancelled) } else { Following::Run(run) };
+                return if (1..sequence).contains(&run) { Choice::GoBackTo(run) } else { Choice::Skip };
+            }
+            (Some(_), _) | (_, Part::Marker(Marker { run: 0, .. })) => return Choice::Skip,
+            _ => {}
+        }
         if let Some(run) = self.following.has_missed_the_start(part, sequence) {
             self.following = Following::Run(run);
             return Choice::GoBackTo(run);
@@ -131,7 +157,7 @@ impl Selector for RunReader {
             self.leases.watch_unmarked(run, event);
         }
         let is_complete = self.following.outcome() == Some(Outcome::Complete);
-        match (is_own || is_complete).then(|| self.tally.count(event.serial, sequence)) {
+        match (is_own || is_complete).then(|| self.tally.count(event.serial(), sequence)) {
             Some(Count::Next) if is_own => Choice::Take,
             Some(Count::SomeAreMissing) => {
                 // After the gap it is aborted, also if it was only waiting for this run.
@@ -152,12 +178,16 @@ impl Selector for RunReader {
         self.following.outcome()
     }
 
-    fn id_suffix(&self) -> &'static str {
+    fn id_suffix(&self) -> Cow<'static, str> {
         match self.following {
-            Following::Waiting(_) => suffix::WAITING,
-            Following::Run(_) => "",
-            Following::Ended(_) => suffix::ENDED,
+            Following::Waiting(_) => self.waiting().map_or(suffix::WAITING.into(), |named| named.id_suffix().into()),
+            Following::Run(_) => "".into(),
+            Following::Ended(_) => suffix::ENDED.into(),
         }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.waiting().map(|waiting| waiting.deadline)
     }
 
     /// Goes on with what is left of the run. One whose end can't be known any more counts as aborted.
@@ -170,6 +200,14 @@ impl Selector for RunReader {
     ) -> BoxFuture<'a, Result<Resumed, Error>> {
         Box::pin(async move {
             let (first, end) = (view.stream.first_sequence.saturating_sub(1), Position::end_of(&view.stream));
+            if let Some(waiting) = self.waiting() {
+                // The gap may hide its run's start, so it looks for that again.
+                let begun = self.begin(feed, request, RunChoice::Named).await?;
+                let (following, start, view) = begun.unwrap_or((self.following, end, view));
+                let gives_up = matches!(following, Following::Waiting(_)) && waiting.deadline <= Instant::now();
+                let following = if gives_up { Following::Ended(Outcome::Aborted) } else { following };
+                return Ok(self.at(past_a_gap(following, request), start, view));
+            }
             let start = match gap {
                 Gap::Expired if position.sequence >= first => position,
                 Gap::Expired => Position::bare(first),

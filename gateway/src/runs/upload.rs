@@ -1,55 +1,64 @@
-//! The writer of one run. It stores an event at a time, so that no failure can leave a hole or change their order.
+//! One request's writing of a run. No failure can leave a hole in its events, repeat one, or change their order.
+//!
+//! Events go to JetStream in chains. A chain's first event is stored only while the request has its [`Claim`], and each
+//! further one only if it directly follows the one before in the stream. So what is stored of a chain is always its
+//! start, and the request needs no answer before it sends the next event.
 
 use std::{cell::Cell, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use tokio::{
-    sync::watch,
+    sync::Mutex,
     task::spawn_local,
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout_at},
 };
 
 use super::{
-    leases::Leases,
-    markers::{Markers, RENEWAL},
+    claim::{Claim, Halt, Pace, Patience, Start, persistently},
+    leases::{Interest, Leases},
+    markers::Markers,
+    past,
 };
 use crate::{
     feed::Feed,
-    log::{Error, EventLog, format},
-    protocol::run::{Marker, Outcome},
+    log::{
+        Error, EventLog,
+        format::{self, Condition, Details, WRONG_LAST_KEY},
+    },
+    protocol::{
+        run::{Extent, Outcome, Serial},
+        upload::Uploaded,
+    },
 };
 
-/// How long a write is tried again, which outlasts a restart or a failover of NATS.
-const PERSISTENCE: Duration = Duration::from_secs(20);
-const RETRY: Duration = Duration::from_millis(100);
-/// JetStream has no leader, is short of resources, is offline, or has too much to store at once.
-const PASSING: [u32; 5] = [10008, 10023, 10118, 10158, 10167];
+/// For this long the stream is taken to have as many replicas as it had.
+const STATE_LIFE: Duration = Duration::from_secs(1);
+/// How often a start looks again after losing a race.
+const START_TRIES: usize = 4;
 
-/// If it is dropped while its run is open, the run is aborted.
+/// If it is dropped while its run is open, a run without a name is aborted.
 pub struct Upload {
     feed: Arc<Feed>,
     writer: Arc<dyn EventLog>,
     topic: Box<str>,
-    epoch: u32,
-    run: u64,
-    /// Random. With an event's number it makes the key under which a write is safe to repeat.
-    name: u64,
-    last_marker: Cell<u64>,
-    events: Cell<u64>,
-    outcome: Cell<Option<Outcome>>,
-    ends: (Arc<watch::Sender<()>>, watch::Receiver<()>),
+    /// Locked for each write, since a renewal would stop the events that are on their way.
+    claim: Mutex<Claim>,
+    is_named: bool,
+    has_ended: Cell<bool>,
+    is_busy: Cell<bool>,
+    /// The most events in the next chain. It shrinks where others' messages keep breaking chains.
+    longest_chain: Cell<usize>,
+    /// Whether the stream has one replica, and when it was asked.
+    is_single: Cell<Option<(bool, Instant)>>,
+    /// The last key that was used. The first is random.
+    key: Cell<u64>,
+    interest: Interest,
 }
 
-async fn persistently<T>(mut attempt: impl AsyncFnMut() -> Result<T, Error>) -> Result<T, Error> {
-    let deadline = Instant::now() + PERSISTENCE;
-    loop {
-        match attempt().await {
-            Err(Error::Refused { code, .. }) if PASSING.contains(&code) && Instant::now() < deadline => {}
-            lasting @ Err(Error::Refused { .. } | Error::TooLarge) => return lasting,
-            Err(_) if Instant::now() < deadline => {}
-            outcome => return outcome,
-        }
-        sleep(RETRY).await;
+pub struct Busy<'a>(&'a Cell<bool>);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.set(false);
     }
 }
 
@@ -59,114 +68,244 @@ pub async fn cancel(feed: &Feed, topic: &str) -> Result<(), Error> {
 }
 
 impl Upload {
-    /// The most that the idempotency key of a run's first marker takes.
-    pub const FIRST_KEY_BYTES: usize = 16;
+    /// The most events that one call of [`store`](Self::store) should get.
+    pub const MOST_EVENTS: usize = 512;
+    const KEY_BYTES: usize = 16;
 
-    /// `None` if the topic has an open run. Events are stored through `writer`, and markers through the feed's log.
-    pub async fn start(feed: Arc<Feed>, writer: Arc<dyn EventLog>, topic: &str) -> Result<Option<Self>, Error> {
-        let name = fastrand::u64(..);
-        let (key, markers) = (format!("{name:x}"), Markers { log: &feed.log, topic });
-        let (view, sender) = (feed.view().await?, Leases::of(&feed)?.ends(topic));
-        let receiver = sender.subscribe();
-        let Some(after) = markers.make_way(view.stream.now).await? else { return Ok(None) };
-        let started = persistently(async || markers.mark(after, (Marker::default(), None), Some(&key)).await).await?;
-        Ok(started.map(|run| Self {
+    /// Starts a run without a name. `None` if the topic has an open run. Events are stored through `writer`, and markers
+    /// through the feed's log.
+    pub async fn start(feed: Arc<Feed>, writer: Arc<dyn EventLog>, topic: &str) -> Result<Option<Self>, Halt> {
+        let (markers, interest) = (Markers { log: &feed.log, topic }, Leases::of(&feed)?.interest(topic));
+        for _ in 0..START_TRIES {
+            let view = feed.view().await?;
+            let last = markers.current(view.stream.now).await?;
+            match Claim::start(markers, (&view, last.as_ref()), Details::default(), Pace::UNNAMED).await? {
+                Start::Claimed(claim) => return Ok(Some(Self::new(feed, writer, topic, *claim, interest))),
+                Start::TopicIsBusy => break,
+                Start::LookAgain => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// `interest` must be from before the claim, so that no later marker is missed.
+    pub(super) fn new(
+        feed: Arc<Feed>,
+        writer: Arc<dyn EventLog>,
+        topic: &str,
+        claim: Claim,
+        interest: Interest,
+    ) -> Self {
+        Self {
             feed,
             writer,
             topic: topic.into(),
-            epoch: view.epoch,
-            run,
-            name,
-            last_marker: Cell::new(run),
-            events: Cell::new(0),
-            outcome: Cell::new(None),
-            ends: (sender, receiver),
-        }))
+            is_named: claim.last.is_named(),
+            claim: Mutex::new(claim),
+            has_ended: Cell::new(false),
+            is_busy: Cell::new(false),
+            longest_chain: Cell::new(Self::MOST_EVENTS),
+            is_single: Cell::new(None),
+            key: Cell::new(fastrand::u64(..)),
+            interest,
+        }
     }
 
     pub fn topic(&self) -> &str {
         &self.topic
     }
 
-    pub fn events(&self) -> u64 {
-        self.events.get()
+    /// The size of the key that each of so many events gets, if they get any.
+    pub fn key_bytes(&self, events: usize) -> Option<usize> {
+        (events > 1 && !self.feed.log.last_state().replicated).then_some(Self::KEY_BYTES)
     }
 
-    /// The idempotency key of the next event.
-    pub fn next_key(&self) -> String {
-        format::run_key(self.name, self.events())
+    /// What the request knows to be stored.
+    pub async fn stored(&self) -> Extent {
+        self.claim.lock().await.last.details.stored
     }
 
-    pub async fn store(&self, name: Option<&str>, data: Bytes) -> Result<(), Error> {
-        if self.feed.head().0 != self.epoch {
-            return Err(Error::Interrupted("NATS has lost data".to_owned()));
+    /// Also counts what it had sent when it was stopped, and what others have added, if NATS answers in time.
+    pub async fn stored_in_all(&self, deadline: Instant) -> Extent {
+        let Claim { last, is_unsure, .. } = self.claim.lock().await.clone();
+        if !is_unsure && !self.is_named {
+            return last.details.stored;
         }
-        let (log, key) = (&self.feed.log, self.next_key());
-        let store = async || {
-            let subject = format::event_subject(&log.subject_prefix, &self.topic);
-            self.writer.append(format::run_event(subject, self.run, &key, name, data.clone())).await
+        let counted = timeout_at(deadline, Box::pin(past::extent(&self.feed, &self.topic, &last))).await;
+        counted.ok().and_then(Result::ok).unwrap_or(last.details.stored)
+    }
+
+    pub async fn store(&self, events: &[Uploaded]) -> Result<(), Halt> {
+        let claim = &mut *self.claim.lock().await;
+        let (first, mut patience) = (claim.last.details.stored.events, Patience::NEW);
+        loop {
+            let before = claim.last.details.stored.events;
+            let step = match events.get((before - first) as usize..) {
+                _ if claim.is_unsure || claim.is_void(&self.feed) => {
+                    Box::pin(claim.mark(&self.feed, &self.topic, None)).await
+                }
+                Some(rest @ [_, ..]) => self.send(claim, rest).await,
+                _ => return Ok(()),
+            };
+            let added = claim.last.details.stored.events - before;
+            self.feed.log.metrics.published_events.inc_by(added);
+            if added > 0 {
+                patience = Patience::NEW;
+            }
+            if let Err(halt) = step {
+                patience.bear(halt).await.inspect_err(|halt| self.note(halt))?;
+            }
+        }
+    }
+
+    /// Sends one chain, from the start of `events`.
+    async fn send(&self, claim: &mut Claim, events: &[Uploaded]) -> Result<(), Halt> {
+        let length = if events.len() > 1 && self.may_chain().await? { self.longest_chain.get() } else { 1 };
+        let (events, log) = (&events[..events.len().min(length)], &self.feed.log);
+        let (subject, markers) =
+            (format::event_subject(&log.subject_prefix, &self.topic), Markers { log, topic: &self.topic }.subject());
+        let (mut reached, mut last_key) = (claim.last.details.stored, None::<String>);
+        let mut messages = events.iter().enumerate().map(|(place, event)| {
+            let bytes = reached.bytes.zip(event.reach);
+            let serial = Serial { upload: claim.last.details.upload, number: reached.events as u32, bytes };
+            reached = with(reached, event);
+            let key = (place + 1 < events.len()).then(|| self.new_key());
+            let follows = std::mem::replace(&mut last_key, key);
+            let condition =
+                follows.as_deref().map_or(Condition::LastMarker(&markers, claim.last.sequence), Condition::LastKey);
+            format::run_event(subject.clone(), (claim.last.marker.run, serial), event, condition, last_key.as_deref())
+        });
+        claim.is_unsure = true;
+        let outcomes = match events.len() {
+            1 if let Some(only) = messages.next() => vec![self.writer.append(only).await],
+            _ => Box::pin(self.writer.append_all(messages.collect())).await,
         };
-        persistently(store).await?;
-        self.events.set(self.events() + 1);
-        log.metrics.published_events.inc();
+        let stored = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
+        claim.last.details.stored = events[..stored].iter().fold(claim.last.details.stored, with);
+        match outcomes.into_iter().nth(stored).and_then(Result::err) {
+            None => self.longest_chain.set(Self::MOST_EVENTS.min(self.longest_chain.get() + stored)),
+            Some(Error::Refused { code: WRONG_LAST_KEY, .. }) => self.longest_chain.set(stored.max(2)),
+            // Even a refusal proves nothing: across a change of leader, one message may be answered twice.
+            Some(error) => return Err(error.into()),
+        }
+        claim.is_unsure = false;
         Ok(())
     }
 
-    /// Renews the run until it has an end that this upload didn't choose.
-    pub async fn hold(&self) -> Result<Outcome, Error> {
-        let mut ends = self.ends.1.clone();
+    /// Each replica checks a chain's links by itself. One that has just caught up knows no last key, and would drop
+    /// events that the others store. So a replicated stream gets one event at a time.
+    async fn may_chain(&self) -> Result<bool, Error> {
+        if let Some((is_single, _)) = self.is_single.get().filter(|(_, asked)| asked.elapsed() < STATE_LIFE) {
+            return Ok(is_single);
+        }
+        let is_single = !self.feed.log.last_state().replicated && !Box::pin(self.feed.view()).await?.stream.replicated;
+        self.is_single.set(Some((is_single, Instant::now())));
+        Ok(is_single)
+    }
+
+    fn new_key(&self) -> String {
+        self.key.update(|key| key.wrapping_add(1));
+        format!("{:x}", self.key.get())
+    }
+
+    /// A named run is renewed only while something happens to it, so that one whose sender has died lapses. Call this
+    /// when the sender has sent anything.
+    pub async fn hear_sender(&self) -> Result<(), Halt> {
+        if self.is_named && self.claim.lock().await.is_due() {
+            Box::pin(self.mark(None)).await?;
+        }
+        Ok(())
+    }
+
+    /// Hold this while the sender has to wait for the gateway.
+    pub fn keep_renewing(&self) -> Busy<'_> {
+        self.is_busy.set(true);
+        Busy(&self.is_busy)
+    }
+
+    /// Renews the run until it has an end that this request didn't choose, or another writer.
+    pub async fn hold(&self) -> Halt {
+        let (mut markers, mut looked) = (self.interest.subscribe(), None);
+        // One may have come since the claim was made.
+        markers.mark_changed();
         loop {
-            drop(timeout(RENEWAL, ends.changed()).await);
-            if let Some(outcome) = Box::pin(self.mark(None)).await? {
-                return Ok(outcome);
+            let (renewed, renewal) = {
+                let claim = self.claim.lock().await;
+                (claim.renewed, claim.pace.renewal)
+            };
+            let next = looked.filter(|_| renewed + renewal <= Instant::now()).unwrap_or(renewed) + renewal;
+            let outcome = match timeout_at(next, markers.changed()).await {
+                Ok(_) => {
+                    let sequence = *markers.borrow_and_update();
+                    Box::pin(self.heed(sequence)).await
+                }
+                Err(_) if self.is_named && !self.is_busy.get() || !self.claim.lock().await.is_due() => {
+                    looked = Some(Instant::now());
+                    Ok(())
+                }
+                Err(_) => Box::pin(self.mark(None)).await,
+            };
+            if let Err(halt) = outcome {
+                return halt;
             }
         }
     }
 
-    /// Gives the run's end, which is another if that was stored first.
-    pub async fn end(&self, outcome: Outcome) -> Result<Outcome, Error> {
+    /// The topic has a marker at this sequence.
+    async fn heed(&self, sequence: u64) -> Result<(), Halt> {
+        let claim = &mut *self.claim.lock().await;
+        if sequence <= claim.last.sequence {
+            return Ok(());
+        }
+        persistently(async || claim.check(&self.feed, &self.topic).await).await.inspect_err(|halt| self.note(halt))
+    }
+
+    /// Gives the run's end, which is another if that was stored first. It fails if the run is another request's by now.
+    pub async fn end(&self, outcome: Outcome) -> Result<Outcome, Halt> {
         if outcome == Outcome::Complete {
             // So that the feed has noticed if the stream has lost some of the run.
-            persistently(async || self.feed.view().await).await?;
+            persistently(async || Ok(self.feed.view().await?)).await?;
         }
-        Ok(self.mark(Some(outcome)).await?.unwrap_or(outcome))
+        match self.mark(Some(outcome)).await {
+            Ok(()) => Ok(outcome),
+            Err(Halt::Ended(stored)) => Ok(stored),
+            Err(halt) => Err(halt),
+        }
     }
 
-    async fn mark(&self, end: Option<Outcome>) -> Result<Option<Outcome>, Error> {
-        if self.outcome.get().is_none() {
-            self.outcome.set(persistently(async || self.try_to_mark(end).await).await?);
+    async fn mark(&self, end: Option<Outcome>) -> Result<(), Halt> {
+        let claim = &mut *self.claim.lock().await;
+        if let Some(outcome) = claim.last.marker.end {
+            return Err(Halt::Ended(outcome));
         }
-        Ok(self.outcome.get())
+        persistently(async || claim.mark(&self.feed, &self.topic, end).await).await.inspect_err(|halt| self.note(halt))
     }
 
-    async fn try_to_mark(&self, end: Option<Outcome>) -> Result<Option<Outcome>, Error> {
-        let (markers, run) = (Markers { log: &self.feed.log, topic: &self.topic }, self.run);
-        let end = if self.feed.head().0 == self.epoch { end } else { Some(Outcome::Aborted) };
-        let events = (end == Some(Outcome::Complete)).then(|| self.events());
-        if let Some(sequence) = markers.mark(self.last_marker.get(), (Marker { run, end }, events), None).await? {
-            self.last_marker.set(sequence);
-            return Ok(end);
-        }
-        match markers.last().await? {
-            Some(last) if last.marker.run != run => {
-                return markers.end_of(run, self.last_marker.get()).await.map(Some);
-            }
-            Some(last) if !last.is_open() => return Ok(last.marker.end),
-            // One of our own that was stored unanswered, or none, since retention has taken them.
-            last => self.last_marker.set(last.map_or(0, |last| last.sequence)),
-        }
-        Err(Error::Interrupted("the run's markers keep changing".to_owned()))
+    fn note(&self, halt: &Halt) {
+        self.has_ended.update(|has_ended| has_ended || matches!(halt, Halt::Ended(_)));
     }
+
+    /// Leaves the run open, for a next request that may come to this gateway.
+    pub async fn park(&self) -> Result<(), Error> {
+        let claim = self.claim.lock().await.clone();
+        Leases::of(&self.feed)?.parking.leave(&self.topic, claim, &self.feed.log.account);
+        Ok(())
+    }
+}
+
+/// What a run has once this event is added.
+fn with(before: Extent, event: &Uploaded) -> Extent {
+    Extent { events: before.events + 1, bytes: event.reach }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if self.outcome.get().is_none() {
-            let (feed, topic, run) = (self.feed.clone(), self.topic.clone(), self.run);
+        if !self.is_named && !self.has_ended.get() {
+            let (feed, topic, run) = (self.feed.clone(), self.topic.clone(), self.claim.get_mut().last.marker.run);
             // If this fails too, the lease runs out.
             spawn_local(async move {
                 let markers = Markers { log: &feed.log, topic: &topic };
-                persistently(async || markers.end_run(Some(run), Outcome::Aborted).await).await
+                persistently(async || Ok(markers.end_run(Some(run), Outcome::Aborted).await?)).await
             });
         }
     }

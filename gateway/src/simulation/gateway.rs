@@ -116,7 +116,7 @@ impl Gateway {
         id: Option<&'a str>,
     ) -> Result<Option<NewSubscription<'a>>, Refusal> {
         let settings = channel.settings.load_full();
-        let request = Query(query).read_request_with_run(settings.config.runs.is_some()).unwrap();
+        let request = Query(query).read_request_with_run(settings.config.runs.as_ref()).unwrap();
         self.admission.drain.refuse_once_begun()?;
         let need = Need::Read { asked: &request.filter.topics, filter: &request.filter };
         let Admitted { permit, topics } = channel.entrance(&self.admission, &settings).admit(&Anonymous, need).await?;

@@ -2,10 +2,12 @@
 
 use std::{
     cell::{Cell, RefCell},
+    ops::Range,
     rc::Rc,
     time::Duration,
 };
 
+use futures_util::future::join_all;
 use tokio::{
     task::spawn_local,
     time::{sleep, timeout},
@@ -19,11 +21,17 @@ use super::{
 use crate::{
     log::simulated::Conditions,
     process::panic::abort_on_panic,
-    protocol::{position::Position, run::Outcome},
-    runs::{self, Upload},
+    protocol::{
+        position::Position,
+        run::{Outcome, RunId},
+        upload::Uploaded,
+    },
+    runs::{self, Halt, Named, Opening, Pace, Upload},
 };
 
 const TOKENS: u64 = 12;
+/// As the simulated channel has it.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A reader that has been given nothing leaves after this long: its run may never have started.
 const PATIENCE: Duration = Duration::from_secs(25);
 
@@ -97,26 +105,67 @@ async fn read(world: Rc<World>, readers: Rc<RefCell<Vec<Rc<RunReader>>>>, name: 
     readers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &reader));
 }
 
-/// As the route for uploads does it.
+pub fn token_of(data: impl ToString) -> Uploaded {
+    Uploaded { data: data.to_string(), ..Uploaded::default() }
+}
+
+/// Stores these of an upload's tokens, some of them together, as the routes do it.
+async fn store(world: &World, upload: &Upload, number: u64, Range { mut start, end }: Range<u64>) -> Result<(), Halt> {
+    let body = async {
+        while start < end {
+            sleep(if one_in(40) { period(20) } else { period(1) }).await;
+            let tokens = Vec::from_iter(
+                (start..end).take(pick(&[1, 1, 2, 5])).map(|token| token_of(format!("{number}.{token}"))),
+            );
+            upload.hear_sender().await?;
+            upload.store(&tokens).await?;
+            start += tokens.len() as u64;
+            world.note("", || format!("upload {number} has stored {start} tokens"));
+        }
+        Ok(())
+    };
+    tokio::select! {
+        biased;
+        halt = upload.hold() => Err(halt),
+        stored = body => stored,
+    }
+}
+
 async fn upload(world: &World, number: u64, topic: &str) {
     let (place, gateway) = world.any_gateway();
     let Ok(Some(upload)) = Upload::start(gateway.feed(), gateway.log.clone(), topic).await else { return };
     world.note("", || format!("upload {number} starts on {topic}, at gateway {place}"));
-    let body = async {
-        for token in 0..TOKENS {
-            sleep(if one_in(40) { period(20) } else { period(1) }).await;
-            upload.store(None, format!("{number}.{token}").into()).await?;
-            world.note("", || format!("upload {number} has stored token {token}"));
-        }
-        Ok(Outcome::Complete)
-    };
-    let ending = tokio::select! {
-        biased;
-        outcome = upload.hold() => outcome,
-        outcome = body => outcome,
-    };
-    let end = upload.end(ending.unwrap_or(Outcome::Aborted)).await;
+    let stored = store(world, &upload, number, 0..TOKENS).await;
+    let end = upload.end(if stored.is_ok() { Outcome::Complete } else { Outcome::Aborted }).await;
     world.note("", || format!("upload {number} ends: {end:?}"));
+}
+
+/// One of the workers that write a named run, each from wherever it is, in requests of a few tokens to any gateway.
+async fn work_on(world: &World, number: u64, topic: &str, id: &RunId) {
+    let (pace, mut offset) = (Pace::named(IDLE_TIMEOUT), 0);
+    for _ in 0..4 * TOKENS {
+        let (place, gateway) = world.any_gateway();
+        let run = Named { feed: &gateway.feed(), topic, id, longest: pace };
+        let (upload, found) = match run.resume(gateway.log.clone(), (offset, false), pace) {
+            Some(resumed) => resumed,
+            None => match run.open(gateway.log.clone(), (0, false), pace, async |_| Ok(())).await {
+                Ok(Ok(Opening::Claimed(upload, found))) => (*upload, found),
+                Ok(Ok(Opening::Unclaimed(_))) => return,
+                _ => {
+                    sleep(period(2)).await;
+                    continue;
+                }
+            },
+        };
+        let first = found.stored.events;
+        offset = TOKENS.min(first + pick(&[1, 3, 6]));
+        world.note("", || format!("run {number} goes on from {first}, at gateway {place}"));
+        match store(world, &upload, number, first..offset).await {
+            Ok(()) if offset == TOKENS => drop(upload.end(Outcome::Complete).await),
+            Ok(()) => drop(upload.park().await),
+            Err(_) => sleep(period(2)).await,
+        }
+    }
 }
 
 /// Ends when the faults have. `readers` has those that are reading.
@@ -126,17 +175,31 @@ pub async fn exercise(world: Rc<World>, readers: Rc<RefCell<Vec<Rc<RunReader>>>>
         if number == 0 || !one_in(3) {
             topic = format!("job.{number}");
         }
+        let id = one_in(2).then(|| format!("run-{number}").parse::<RunId>().unwrap());
         for reader in 0..2 {
-            let query = format!("topic={topic}&run={}", pick(&["latest", "latest", "next", "open"]));
+            let own = id.as_ref().map_or("latest".to_owned(), |id| format!("id:{id}"));
+            let query = format!("topic={topic}&run={}", pick(&[&*own, &own, "latest", "next", "open"]));
             spawn_local(abort_on_panic(read(world.clone(), readers.clone(), format!("run {number}.{reader}"), query)));
         }
         let cancel = async {
             if one_in(10) {
                 sleep(period(4)).await;
-                drop(runs::cancel(&world.any_gateway().1.feed(), &topic).await);
+                let feed = &world.any_gateway().1.feed();
+                match &id {
+                    Some(id) => drop(
+                        Named { feed, topic: &topic, id, longest: Pace::named(IDLE_TIMEOUT) }
+                            .cancel(async || Ok(()))
+                            .await,
+                    ),
+                    None => drop(runs::cancel(feed, &topic).await),
+                }
             }
         };
-        tokio::join!(upload(&world, number, &topic), cancel);
+        let write = async {
+            let Some(id) = &id else { return upload(&world, number, &topic).await };
+            join_all((0..pick(&[1, 1, 2])).map(|_| work_on(&world, number, &topic, id))).await;
+        };
+        tokio::join!(write, cancel);
         sleep(Duration::from_millis(500) + period(4)).await;
     }
 }

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::{
     episode::simulate,
     gateway::Gateway,
+    runs::token_of,
     setup::{PREFIX, Setup},
 };
 use crate::{
@@ -209,7 +210,7 @@ fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
                 if kept == Some(token) {
                     backup = server.look().store.clone();
                 }
-                upload.store(None, token.to_string().into()).await.unwrap();
+                upload.store(&[token_of(token.to_string())]).await.unwrap();
                 if token == 2 {
                     server.change(|server| server.restore(backup.clone()));
                     publish(&server, 0..9);
@@ -246,7 +247,7 @@ fn a_run_with_an_event_deleted_is_one_gap_and_what_is_left() {
         let (server, gateway) = start(Limits::default());
         let upload = Upload::start(gateway.feed(), gateway.log.clone(), "job").await.unwrap().unwrap();
         for token in ["a", "b", "c"] {
-            upload.store(None, token.into()).await.unwrap();
+            upload.store(&[token_of(token)]).await.unwrap();
         }
         upload.end(Outcome::Complete).await.unwrap();
         server.change(|server| server.store.remove(3, Removal::ByHand));
@@ -264,7 +265,7 @@ fn a_run_whose_only_marker_is_deleted_still_ends() {
         let (_, id) = listen(&open(&uploader, "topic=job&run=next", None).await, SECOND).await;
         let upload = begin().await;
         server.change(|server| server.store.remove(3, Removal::ByHand));
-        upload.store(None, "token".into()).await.unwrap();
+        upload.store(&[token_of("token")]).await.unwrap();
         uploader.wire.disconnect(3600 * SECOND);
         let gateway = gateway_of(&server);
         let (words, _) = listen(&open(&gateway, "topic=job&run=next", Some(&id)).await, 30 * SECOND).await;
@@ -283,8 +284,8 @@ fn a_run_still_ends_when_its_topics_last_marker_is_a_late_end_of_an_earlier_run(
         assert_eq!(listen(&pipe, SECOND).await.0, "ready");
         uploader.wire.disconnect(3600 * SECOND);
         // A gateway that still watches a run from before a reset stores this, once it finds the topic with no marker.
-        let late_end = (Marker { run: 2, end: Some(Outcome::Aborted) }, None);
-        let late_end = format::marker(format::marker_subject(PREFIX, "job"), late_end, 0, None);
+        let late_end = Marker::new(2, Some(Outcome::Aborted));
+        let late_end = format::marker(format::marker_subject(PREFIX, "job"), late_end, &Default::default(), 0);
         server.change(|server| server.store.remove(6, Removal::ByHand));
         server.change(|server| server.append(late_end)).unwrap();
         assert_eq!(listen(&pipe, 30 * SECOND).await.0.replace("ping ", ""), "close:aborted");
@@ -295,8 +296,8 @@ fn a_run_still_ends_when_its_topics_last_marker_is_a_late_end_of_an_earlier_run(
 fn a_run_still_ends_when_its_topics_last_marker_ends_a_run_from_before_a_reset() {
     simulate(1, async {
         let (server, uploader) = start(Limits::default());
-        let old_end = (Marker { run: 300, end: Some(Outcome::Aborted) }, None);
-        let old_end = format::marker(format::marker_subject(PREFIX, "job"), old_end, 0, None);
+        let old_end = Marker::new(300, Some(Outcome::Aborted));
+        let old_end = format::marker(format::marker_subject(PREFIX, "job"), old_end, &Default::default(), 0);
         server.change(|server| server.append(old_end)).unwrap();
         let _upload = Upload::start(uploader.feed(), uploader.log.clone(), "job").await.unwrap().unwrap();
         let gateway = gateway_of(&server);

@@ -24,12 +24,30 @@ fn event_stream(site: &Site) -> Upload {
 async fn an_event_stream_keeps_its_names_and_data_and_nothing_else() {
     let site = Site::start(RUNS).await;
     let (mut reader, open) = (waiting(&site.dev, "t").await, event_stream(&site));
-    let body = "\u{feff}retry: 1\r\n: note\r\nid: theirs\r\nevent: ping\r\ndata: é\r\ndata:b\r\n\r\ndata: [DONE]\n\ndata: half";
+    let body = "\u{feff}retry: 1\r\n: note\r\nid: theirs\r\nevent: ping\r\ndata: é\r\ndata:b\r\n\r\ndata: [DONE]\n";
     body.bytes().for_each(|byte| open.send(vec![byte]));
-    assert_eq!(open.finish().await, json!({"events": 2, "unfinishedEvent": true}));
+    assert_eq!(open.finish().await, json!({"events": 2}));
     let event = reader.expect("app.ping").await;
     assert!(event.data == "é\nb" && event.id.unwrap().starts_with("2-") && reader.retry > Some(1));
     assert_eq!(to_the_end(&mut reader).await, ["[DONE]", "complete"]);
+}
+
+#[tokio::test]
+async fn an_event_stream_whose_source_has_failed_is_never_complete() {
+    let site = Site::start(RUNS).await;
+    for (rest, cause) in [
+        ("{\"error\":{\"code\":503}}\n", "line 3 of the event stream is neither a field nor a comment"),
+        ("{\n  \"error\": 503\n}", "line 3 "),
+        ("data: b\n<html>Bad Gateway</html>\n\n", "line 4 "),
+        ("data: {\"text\":\"Hel", "ends inside a line"),
+        ("event: del", "ends inside a line"),
+    ] {
+        let mut reader = waiting(&site.dev, "t").await;
+        let request = site.dev.post(&format!("{PATH}/runs?topic=t")).header("Content-Type", "text/event-stream");
+        let detail = refusal(request.body(format!("data: a\n\n{rest}")), 400).await;
+        assert!(detail.contains(cause) && detail.contains("aborted after 1 events"), "{detail}");
+        assert_eq!(to_the_end(&mut reader).await, ["a", "aborted"]);
+    }
 }
 
 #[tokio::test]

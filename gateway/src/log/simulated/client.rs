@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
 use tidegate_core::nats::{Ack, Consumer, DeliverPolicy, DirectRead, Error, Outgoing, Permit, Stored, StreamState};
 use tokio::time::Instant;
 
@@ -127,5 +127,10 @@ impl EventLog for SimulatedLog {
             }
             outcome
         })
+    }
+
+    /// Each message meets the faults of its own moment, and others' messages may come in between.
+    fn append_all(&self, messages: Vec<Outgoing>) -> BoxFuture<'_, Vec<Result<Ack, Error>>> {
+        stream::iter(messages).then(|message| self.append(message)).collect().boxed()
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use async_nats::Subject;
 use tidegate_core::nats::{Ack, Error, Outgoing, Stored, StreamState};
 
-use crate::log::format::{EXPECTED_HEADER, KEY_HEADER};
+use crate::log::format::{EXPECTED_HEADER, EXPECTED_KEY_HEADER, EXPECTED_SUBJECT_HEADER, KEY_HEADER, WRONG_LAST_KEY};
 
 const DUPLICATE_WINDOW: u64 = 120_000_000;
 const WRONG_LAST_SEQUENCE: u32 = 10071;
@@ -153,13 +153,18 @@ impl Store {
             }
         }
         if let Some(expected) = message.header(EXPECTED_HEADER) {
-            let last = self.matching(0, &message.subject).next_back().map_or(0, |last| last.sequence);
+            let subject = message.header(EXPECTED_SUBJECT_HEADER).unwrap_or(&message.subject);
+            let last = self.matching(0, subject).next_back().map_or(0, |last| last.sequence);
             if expected != last.to_string() {
                 return Err(Error::Refused {
                     code: WRONG_LAST_SEQUENCE,
                     description: "wrong last sequence".to_owned(),
                 });
             }
+        }
+        let last_key = self.records.last().and_then(|last| last.message.header(KEY_HEADER));
+        if message.header(EXPECTED_KEY_HEADER).is_some_and(|expected| Some(expected) != last_key) {
+            return Err(Error::Refused { code: WRONG_LAST_KEY, description: "wrong last msg ID".to_owned() });
         }
         let ttl = message.header("Nats-TTL").and_then(|seconds| seconds.parse::<u64>().ok());
         (self.messages, self.bytes) = (self.messages + 1, self.bytes + message.payload.len() as u64);
