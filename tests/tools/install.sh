@@ -3,7 +3,7 @@
 # Only what is missing is built. Every tool ends up linked from "$cache/bin".
 #
 #   install.sh nats older-nats control-plane jaeger centrifugo redis released oidc-provider keycloak
-#   install.sh schemathesis node kind image-packages linters debian on-call
+#   install.sh schemathesis node kind image-packages linters debian on-call proxies
 set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
@@ -21,6 +21,8 @@ KUBERNETES=1.37.2
 ACTIONLINT=1.7.12
 KIND=0.33.0
 NATS_CLI=0.5.1
+TRAEFIK=3.7.1
+CADDY=2.11.2
 # The releases that tests run beside this checkout.
 FIRST_RELEASE=4a03f9a
 LAST_RELEASE=cbdac2b
@@ -138,6 +140,23 @@ schemathesis() {
   ln -sf "$folder/bin/schemathesis" "$cache/bin/"
 }
 
+# conda_forge NAME VERSION: links the program NAME from conda-forge's package of that name.
+# A conda environment can't be renamed either.
+conda_forge() {
+  local folder=$cache/$1-$2
+  if [ ! -f "$folder/installed" ]; then
+    command -v micromamba >/dev/null ||
+      fail "micromamba is needed to install $1 $2 from conda-forge: see https://mamba.readthedocs.io/"
+    echo "installing ${folder##*/} into $cache" >&2
+    rm -rf "$folder"
+    micromamba create --quiet --yes --root-prefix "$folder.download" --prefix "$folder" \
+      --override-channels --channel conda-forge "$1==$2"
+    rm -rf "$folder.download"
+    touch "$folder/installed"
+  fi
+  ln -sf "$folder/bin/$1" "$cache/bin/"
+}
+
 debian() {
   local missing=() pair
   for pair in nginx:nginx-light haproxy:haproxy promtool:prometheus buildah:buildah chromium:chromium curl:curl ip:iproute2; do
@@ -211,6 +230,11 @@ for tool in "$@"; do
     keycloak) keycloak ;;
     schemathesis) schemathesis ;;
     debian) debian ;;
+    proxies)
+      commands nginx:nginx-light
+      conda_forge traefik "$TRAEFIK"
+      conda_forge caddy "$CADDY"
+      ;;
     redis) command -v redis-server >/dev/null || packages redis-server ;;
     *) fail "unknown tool \"$tool\": the head of $0 lists them" ;;
   esac
