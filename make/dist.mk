@@ -1,4 +1,4 @@
-# What is released: the archive, the chart's package, the npm package and the image.
+# What is released: the archive, the chart's package, the npm and Python packages, and the image.
 .PHONY: dist dist-binary dist-chart image test-install
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
@@ -14,7 +14,7 @@ BINARY :=
 IMAGE_FLAGS :=
 ENGINE = $(firstword $(foreach engine,docker podman buildah,$(if $(shell command -v $(engine)),$(engine))))
 
-dist: dist-binary dist-chart client-dist
+dist: dist-binary dist-chart client-dist python-dist
 
 dist-binary: $(if $(filter debug,$(PROFILE)),build,release)
 	rm -rf "$(DIST)/$(ARCHIVE)"

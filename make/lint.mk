@@ -6,7 +6,7 @@ PYTHON_TESTS := ':!:tests/' ':!:*/test/*' ':!:*/tests/*' ':!:*/test_*.py'
 
 python-lint: $(EXAMPLES_VENV)/installed
 	$(EXAMPLES_VENV)/bin/ruff check --no-cache $(call sources,'*.py')
-	$(EXAMPLES_VENV)/bin/mypy --strict --explicit-package-bases --cache-dir $(EXAMPLES_VENV)/mypy $(call sources,'*.py' $(PYTHON_TESTS))
+	MYPYPATH=python/src $(EXAMPLES_VENV)/bin/mypy --strict --explicit-package-bases --cache-dir $(EXAMPLES_VENV)/mypy $(call sources,'*.py' $(PYTHON_TESTS))
 
 go-lint:
 	@set -e; for folder in $(sort $(dir $(call sources,'*.go'))); do \

@@ -1,5 +1,5 @@
 # What .github/workflows/release.yml does with a tag. Each publish-* target needs its login made first.
-.PHONY: check-tag publish-image publish-manifest publish-chart publish-npm publish-release published-chart
+.PHONY: check-tag publish-image publish-manifest publish-chart publish-npm publish-python publish-release published-chart
 
 # Such as v0.1.0.
 TAG :=
@@ -12,7 +12,8 @@ ARCHITECTURE = $(subst aarch64,arm64,$(subst x86_64,amd64,$(shell uname -m)))
 check-tag:
 	@for version in "$(VERSION)" \
 		$$(sed -n -e 's/^version: //p' -e 's/^appVersion: //p' charts/tidegate/Chart.yaml) \
-		$$(sed -n 's/^  "version": "\(.*\)",/\1/p' client/package.json); do \
+		$$(sed -n 's/^  "version": "\(.*\)",/\1/p' client/package.json) \
+		$$(sed -n 's/^version = "\(.*\)"/\1/p' python/pyproject.toml); do \
 		[ "$(TAG)" = "v$$version" ] || { echo "the tag is \"$(TAG)\", but a part has the version $$version" >&2; exit 1; }; \
 	done
 
@@ -36,6 +37,10 @@ publish-chart: check-tag published-chart
 
 publish-npm: check-tag client-dist
 	npm publish --access public "./dist/tidegate-$(VERSION).tgz"
+
+publish-python: check-tag python-dist
+	$(MAKE) $(PYTHON_PUBLISH_VENV)/installed
+	$(PYTHON_PUBLISH_VENV)/bin/twine upload --non-interactive "$(PYTHON_WHEEL)" "$(PYTHON_SDIST)"
 
 # The archives that dist-binary has made on each platform.
 publish-release: check-tag

@@ -1,4 +1,4 @@
-# Linted, and not yet run on GitHub. It needs the secret NPM_TOKEN.
+# Linted, and not yet run on GitHub. It needs the secrets NPM_TOKEN and PYPI_TOKEN.
 name: release
 
 on:
@@ -60,3 +60,7 @@ jobs:
       - env:
           NODE_AUTH_TOKEN: ${{ secrets.NPM_TOKEN }}
         run: make publish-npm TAG="$GITHUB_REF_NAME"
+      - env:
+          TWINE_USERNAME: __token__
+          TWINE_PASSWORD: ${{ secrets.PYPI_TOKEN }}
+        run: make publish-python TAG="$GITHUB_REF_NAME"

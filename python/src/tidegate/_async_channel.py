@@ -1,0 +1,91 @@
+"""The calls for asyncio."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from typing import Self, TypeVar
+
+import httpx
+
+from . import _calls
+from ._async_piping import pipe
+from ._calls import Call, Entry, Published, RunPage
+from ._endpoint import LIMITS, Endpoint, Token
+from ._exchange import Answer, Exchange, Request
+from ._sources import AsyncSource, check_source
+from ._writer import RunResult, Writer
+
+T = TypeVar("T")
+
+
+class AsyncChannel:
+    """`Channel` for asyncio, with the same arguments. The tasks of one event loop may share it."""
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        token: Token,
+        timeout: float = 10,
+        retry_for: float = 30,
+        client: httpx.AsyncClient | None = None,
+    ) -> None:
+        self._endpoint = Endpoint(url, token, timeout, retry_for)
+        self._client = client or httpx.AsyncClient(limits=LIMITS)
+        self._owns_client = client is None
+
+    async def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
+        """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
+        return await self._call(_calls.publish(topic, data, event, key))
+
+    async def publish_batch(self, entries: Iterable[Entry]) -> list[Published]:
+        """Stores up to 1,000 events, each once, and gives a result for each."""
+        call = _calls.publish_batch(entries)
+        return await self._call(call) if call else []
+
+    async def write_run(
+        self, topic: str, id: str, source: AsyncSource, *, resume: bool = False, idle_timeout: float | None = None
+    ) -> RunResult:
+        """As `Channel.write_run`, and the source may be async. It is read in another task, which Stop cancels.
+
+        Cancelling the caller's task closes the source and leaves the run open, for a retried worker.
+        """
+        check_source(source, resume)
+        return await pipe(source, Writer(topic, id, resume, idle_timeout), self._send)
+
+    async def cancel_run(self, topic: str, id: str) -> None:
+        """Stops a run, wherever it is written. One that hasn't started is cancelled in advance."""
+        await self._call(_calls.cancel_run(topic, id))
+
+    async def list_runs(self, topic: str, *, limit: int | None = None, before: str | None = None) -> RunPage:
+        """A topic's runs, newest first. `before` is an earlier page's `before`, or a run's id."""
+        return await self._call(_calls.list_runs(topic, limit, before))
+
+    async def aclose(self) -> None:
+        """Closes the connections to the gateway."""
+        if self._owns_client:
+            await self._client.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    def __repr__(self) -> str:
+        return f"AsyncChannel({self._endpoint.url!r})"
+
+    async def _call(self, call: Call[T]) -> T:
+        return call.result(await self._send(call.request))
+
+    async def _send(self, request: Request) -> Answer:
+        exchange = Exchange(self._endpoint.url, self._endpoint.retry_for, time.monotonic())
+        while not isinstance(step := exchange.take(await self._attempt(request), time.monotonic()), Answer):
+            await asyncio.sleep(step)
+        return step
+
+    async def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
+        try:
+            return await self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
+        except httpx.RequestError as error:
+            return error

@@ -1,0 +1,92 @@
+"""The calls that block."""
+
+import time
+from collections.abc import Iterable
+from typing import Self, TypeVar
+
+import httpx
+
+from . import _calls
+from ._calls import Call, Entry, Published, RunPage
+from ._endpoint import LIMITS, Endpoint, Token
+from ._exchange import Answer, Exchange, Request
+from ._piping import pipe
+from ._reader import refuse_async
+from ._sources import Source, check_source
+from ._writer import RunResult, Writer
+
+T = TypeVar("T")
+
+
+class Channel:
+    """A backend's side of one channel, such as `https://HOST/channels/shop/jobs`. Threads may share it.
+
+    `token` is the publish token, or the `Path` of a file that holds it. One attempt waits `timeout` seconds for the
+    gateway, and a request is retried for `retry_for` seconds. A `client` of your own is used, and never closed.
+    """
+
+    def __init__(
+        self, url: str, *, token: Token, timeout: float = 10, retry_for: float = 30, client: httpx.Client | None = None
+    ) -> None:
+        self._endpoint = Endpoint(url, token, timeout, retry_for)
+        self._client = client or httpx.Client(limits=LIMITS)
+        self._owns_client = client is None
+
+    def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
+        """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
+        return self._call(_calls.publish(topic, data, event, key))
+
+    def publish_batch(self, entries: Iterable[Entry]) -> list[Published]:
+        """Stores up to 1,000 events, each once, and gives a result for each."""
+        call = _calls.publish_batch(entries)
+        return self._call(call) if call else []
+
+    def write_run(
+        self, topic: str, id: str, source: Source, *, resume: bool = False, idle_timeout: float | None = None
+    ) -> RunResult:
+        """Writes a source into a named run, until the source ends or somebody cancels the run. Then it closes the source.
+
+        The source is a response with an event stream, an iterable of events, or a function that gives either. It is
+        read in another thread. With `resume`, the function gets the number of events that the run has, and gives the
+        rest. `idle_timeout` shortens the seconds for which the run outlives a dead writer.
+        """
+        check_source(source, resume)
+        refuse_async(source)
+        return pipe(source, Writer(topic, id, resume, idle_timeout), self._send)
+
+    def cancel_run(self, topic: str, id: str) -> None:
+        """Stops a run, wherever it is written. One that hasn't started is cancelled in advance."""
+        self._call(_calls.cancel_run(topic, id))
+
+    def list_runs(self, topic: str, *, limit: int | None = None, before: str | None = None) -> RunPage:
+        """A topic's runs, newest first. `before` is an earlier page's `before`, or a run's id."""
+        return self._call(_calls.list_runs(topic, limit, before))
+
+    def close(self) -> None:
+        """Closes the connections to the gateway."""
+        if self._owns_client:
+            self._client.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Channel({self._endpoint.url!r})"
+
+    def _call(self, call: Call[T]) -> T:
+        return call.result(self._send(call.request))
+
+    def _send(self, request: Request) -> Answer:
+        exchange = Exchange(self._endpoint.url, self._endpoint.retry_for, time.monotonic())
+        while not isinstance(step := exchange.take(self._attempt(request), time.monotonic()), Answer):
+            time.sleep(step)
+        return step
+
+    def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
+        try:
+            return self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
+        except httpx.RequestError as error:
+            return error
