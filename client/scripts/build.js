@@ -25,4 +25,15 @@ await build({
   ...extras,
   entryPoints: ["src/vue.ts", "src/tabs.ts", "src/run.ts", "src/presence.ts", "src/eventsource.ts"],
 });
+await build({
+  ...common,
+  entryPoints: ["src/server.ts", "src/resumable-stream.ts"],
+  // From any folder, the core is the package's own file, so that there is one class TidegateError.
+  plugins: [
+    {
+      name: "core",
+      setup: ({ onResolve }) => onResolve({ filter: /\/index\.js$/ }, () => ({ path: "./index.js", external: true })),
+    },
+  ],
+});
 await copyFile("../LICENSE", "dist/LICENSE");

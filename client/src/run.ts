@@ -5,8 +5,8 @@ type Connection = "token" | "withCredentials" | "backoff" | "transport" | "openT
 
 export interface RunOptions extends Pick<Options<string>, Connection | "lastEventId"> {
   topic: string;
-  /** Default: `latest`. */
-  run?: "latest" | "next" | "open";
+  /** `id:turn-3` is the run of that name. Default: `latest`. */
+  run?: "latest" | "next" | "open" | `id:${string}`;
   /** Stops following. The run itself goes on. */
   signal?: AbortSignal;
 }

@@ -1,0 +1,41 @@
+// Publishes events, each with an idempotency key, so that a retry stores none twice.
+import { toData } from "./data.js";
+import type { Http } from "./http.js";
+
+export interface BatchEntry {
+  /** Default: `default`. */
+  topic?: string;
+  /** A string is stored as it is, and any other value as JSON. */
+  data: unknown;
+  /** The event's name. */
+  event?: string;
+  /** The idempotency key. Default: a random one, which covers this call's retries. */
+  key?: string;
+}
+
+export interface Receipt {
+  sequence: number;
+  /** The key was known, perhaps from an earlier try of the same call. */
+  duplicate: boolean;
+  topic: string;
+}
+
+export async function publish(http: Http, entries: Iterable<BatchEntry>, signal?: AbortSignal): Promise<Receipt[]> {
+  const batch = Array.from(entries, ({ topic, data, event, key }) => ({
+    topic,
+    event,
+    data: toData(data),
+    key: key || crypto.randomUUID(),
+  }));
+  if (!batch.length) return [];
+  const body = JSON.stringify(batch);
+  const { status, json, error } = await http({
+    method: "POST",
+    path: "/events",
+    type: "application/json",
+    body,
+    signal,
+  });
+  if (status !== 201 || !Array.isArray(json.results)) throw error();
+  return json.results as Receipt[];
+}
