@@ -198,12 +198,12 @@ paths:
     post:
       operationId: upload
       tags: [write]
-      summary: Upload a run, whose events are stored as they arrive
+      summary: Upload a run without a name, whose events are stored as they arrive
       security: *publisher
       parameters:
         - &topic {name: topic, in: query, description: "Without one, `default`.", schema: {$ref: "#/components/schemas/Topic"}}
-        - {name: event, in: query, description: For events that have no name., schema: {$ref: "#/components/schemas/Label"}}
-      requestBody:
+        - &usualName {name: event, in: query, description: For events that have no name., schema: {$ref: "#/components/schemas/Label"}}
+      requestBody: &upload
         description: "A `text/event-stream`, or else lines, an event each. It may be of any length, and isn't compressed."
         content:
           text/plain:
@@ -218,7 +218,6 @@ paths:
                 required: [events]
                 properties:
                   events: {type: integer, minimum: 0}
-                  unfinishedEvent: {const: true, description: "The body ended within an event, which was dropped."}
         "400": *bad
         "401": *unauthorized
         "403": *forbidden
@@ -241,6 +240,108 @@ paths:
         "401": *unauthorized
         "403": *forbidden
         "404": *missing
+        "431": *large
+        "503": *later
+    get:
+      operationId: listRuns
+      tags: [read]
+      summary: List a topic's runs, newest first
+      description: For a caller who may read the topic, or a publish token.
+      security: [{}, {channelBearer: []}, {readerBearer: []}, {readerParameter: []}]
+      parameters:
+        - *topic
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - name: before
+          in: query
+          description: The `before` of the page before, or a run's id.
+          schema: {type: string, pattern: '^([A-Za-z0-9_-]{0,128}|[0-9]{1,19}-[1-9a-z][0-9a-z]{0,11}\.run)$'}
+      responses:
+        "200":
+          description: One page of the list.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [runs, before]
+                properties:
+                  before: {type: [string, "null"], description: Null once nothing older is kept.}
+                  runs:
+                    type: array
+                    items:
+                      allOf: [{$ref: "#/components/schemas/RunState"}]
+                      type: object
+                      required: [id, started]
+                      properties:
+                        id: {type: [string, "null"]}
+                        started: {type: [string, "null"], format: date-time}
+        "400": *bad
+        "401": *unauthorized
+        "403": *forbidden
+        "404": *missing
+        "429": *later
+        "431": *large
+        "503": *later
+
+  /channels/{namespace}/{name}/runs/{id}:
+    parameters: *channel
+    post:
+      operationId: writeNamedRun
+      tags: [write]
+      summary: Start a named run, add to it or end it. An empty body only asks how far it is
+      security: *publisher
+      parameters:
+        - &runId {name: id, in: path, required: true, schema: {type: string, pattern: "^[A-Za-z0-9_-]{1,128}$"}, example: turn-1}
+        - *topic
+        - *usualName
+        - name: offset
+          in: query
+          description: How many of the run's events come before this body. With `split=none`, how many bytes.
+          schema: {type: integer, minimum: 0, maximum: 18446744073709551615, default: 0}
+        - {name: end, in: query, description: "Ends the run, if the body ends cleanly.", schema: {type: string, enum: [complete, aborted]}}
+        - {name: split, in: query, description: "The body is text, which is stored as it is.", schema: {type: string, enum: [none]}}
+        - name: idleTimeout
+          in: query
+          description: At least 1s. It counts only if it is shorter than the channel's.
+          schema: {type: string, format: tidegate-duration}
+      requestBody: *upload
+      responses:
+        "200":
+          description: The run has all that the request brought.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/RunState"}
+        "400": *bad
+        "401": *unauthorized
+        "403": *forbidden
+        "404": *missing
+        "408": *slow
+        "409":
+          description: The request doesn't fit the run.
+          content:
+            application/problem+json:
+              schema:
+                allOf: [{$ref: "#/components/schemas/Problem"}, {$ref: "#/components/schemas/RunState"}]
+                type: object
+                required: [conflict]
+                properties:
+                  conflict: {enum: [ended, offset, differs, expired, short, taken-over, topic-busy]}
+        "413": *large
+        "429": *later
+        "431": *large
+        "503": *later
+    delete:
+      operationId: cancelNamedRun
+      tags: [write]
+      summary: Cancel a named run, also before it has started
+      security: *publisher
+      parameters: [*runId, *topic]
+      responses:
+        "204": {description: "The run has ended, or will never start."}
+        "400": *bad
+        "401": *unauthorized
+        "403": *forbidden
+        "404": *missing
+        "429": *later
         "431": *large
         "503": *later
 
@@ -422,13 +523,13 @@ components:
     run:
       name: run
       in: query
-      description: Follow one run to its end. It takes one topic with no wildcard, and no `from`.
-      schema: {type: string, enum: [latest, next, open]}
+      description: Follow one run to its end, which is `latest`, `next`, `open` or `id:ID`. It takes one topic with no wildcard, and no `from`.
+      schema: {type: string, pattern: "^(latest|next|open|id:[A-Za-z0-9_-]{1,128})?$"}
     control:
       name: control
       in: query
-      description: With `run`, control events come as comments, and an ending that isn't whole cuts the connection.
-      schema: {type: string, enum: [comments]}
+      description: With `run`, control events are left out or come as comments, and an ending that isn't whole cuts the connection.
+      schema: {type: string, enum: [none, comments]}
     presence:
       name: presence
       in: query
@@ -479,6 +580,13 @@ components:
       type: string
       maxLength: 255
       pattern: ^(([^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+|\*)\.)*([^.*>\x00-\x20\x7F-\xA0\u1680\u2000-\u200A\u2028\u2029\u202F\u205F\u3000]+|\*|>)$
+    RunState:
+      type: object
+      required: [events, end]
+      properties:
+        events: {type: integer, minimum: 0}
+        bytes: {type: integer, minimum: 0, description: Only in the answers to a writer of a run with `split=none`.}
+        end: {enum: [null, complete, cancelled, aborted]}
     Label:
       description: Text with no control character, and no whitespace at either end.
       type: string

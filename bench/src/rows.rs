@@ -110,6 +110,13 @@ pub const ROWS: &[Row] = &[
         run: Whole(runs::uploads),
     },
     Row {
+        name: "log",
+        about: "100,000 lines in batches, and in one upload",
+        servers: ALONE,
+        measurements: &["log-batches", "log-upload"],
+        run: Whole(|rig, _, record| runs::log(rig, record)),
+    },
+    Row {
         name: "joins",
         about: "joining a run of 2,000 tokens, alone and among 1,000,000 events",
         servers: ALONE,

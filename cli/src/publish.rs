@@ -33,12 +33,18 @@ pub struct Args {
     /// An idempotency key, which makes it safe to try again
     #[arg(long, env = "TIDEGATE_IDEMPOTENCY_KEY")]
     key: Option<String>,
-    /// Send standard input as a run, each line an event as soon as it comes
+    /// Send standard input as a run, each line an event as soon as it comes. Exit with 0 if all of it is stored, 3 if the run was cancelled, and else 1
     #[arg(long, env = "TIDEGATE_STREAM", conflicts_with_all = ["data", "key"])]
     stream: bool,
     /// With --stream: standard input is an event stream, as a model's API writes it
     #[arg(long, env = "TIDEGATE_SSE", requires = "stream")]
     sse: bool,
+    /// With --stream: the run's id. A second try with the same id passes over what is stored [default: a random one]
+    #[arg(long, env = "TIDEGATE_RUN", value_name = "ID", requires = "stream")]
+    run: Option<String>,
+    /// With --stream: none stores the text as it is, progress bars included, and not line by line
+    #[arg(long, env = "TIDEGATE_SPLIT", value_name = "none", value_parser = ["none"], hide_possible_values = true, requires = "stream")]
+    split: Option<String>,
 }
 
 fn standard_input() -> anyhow::Result<String> {
@@ -51,24 +57,19 @@ fn standard_input() -> anyhow::Result<String> {
 
 /// Prints the gateway's answer.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let mut remote = args.target.open()?;
-    let mut request = if args.stream {
-        let channel = remote.url.path().trim_end_matches('/');
-        if channel.matches('/').count() < 4 || !channel.ends_with("/runs") {
-            remote.url.set_path(&format!("{channel}/runs"));
+    let remote = args.target.open().map(|mut remote| {
+        for (name, value) in [("topic", args.topic), ("event", args.event)] {
+            value.inspect(|value| _ = remote.url.query_pairs_mut().append_pair(name, value));
         }
-        let kind = if args.sse { "text/event-stream" } else { "text/plain" };
-        remote.request(Method::POST).header("content-type", kind).body(upload::standard_input())
-    } else {
-        let data = args.data.map_or_else(standard_input, Ok).context("can't read standard input")?;
-        remote.request(Method::POST).timeout(Duration::from_secs(30)).body(data)
-    };
-    request = request.query(
-        &[("topic", args.topic), ("event", args.event)]
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value?)))
-            .collect::<Vec<_>>(),
-    );
+        remote
+    });
+    if args.stream {
+        let options = upload::Options { id: args.run, is_event_stream: args.sse, is_text: args.split.is_some() };
+        return upload::run(remote, options).await;
+    }
+    let remote = remote?;
+    let data = args.data.map_or_else(standard_input, Ok).context("can't read standard input")?;
+    let mut request = remote.request(Method::POST).timeout(Duration::from_secs(30)).body(data);
     if let Some(key) = args.key {
         request =
             request.header("idempotency-key", HeaderValue::try_from(key).context("--key has a control character")?);

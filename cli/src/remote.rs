@@ -1,9 +1,13 @@
 //! A channel's URL and a token, for the commands that are a gateway's clients.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    time::Duration,
+};
 
 use anyhow::{Context, anyhow, ensure};
-use reqwest::{Client, Method, RequestBuilder, Response, header::HeaderValue, redirect::Policy};
+use reqwest::{Client, Method, RequestBuilder, Response, StatusCode, header::HeaderValue, redirect::Policy};
 use serde_json::Value;
 use tidegate_core::{secret::Secret, text};
 use url::{Host, Url};
@@ -64,7 +68,28 @@ fn is_local(url: &Url) -> bool {
 
 impl Remote {
     pub fn request(&self, method: Method) -> RequestBuilder {
-        let request = self.client.request(method, self.url.clone());
+        self.request_to(method, self.url.clone())
+    }
+
+    /// For the URL with one more segment.
+    pub fn request_below(&self, method: Method, segment: &str) -> RequestBuilder {
+        let mut url = self.url.clone();
+        url.set_path(&format!("{}/{segment}", self.url.path()));
+        self.request_to(method, url)
+    }
+
+    /// Whether the URL had `split=none`, which is the command's to act on.
+    pub fn take_split(&mut self) -> anyhow::Result<bool> {
+        let pairs = self.url.query().unwrap_or_default().split('&');
+        let (splits, others): (Vec<_>, Vec<_>) = pairs.partition(|pair| pair.starts_with("split="));
+        ensure!(splits.iter().all(|split| *split == "split=none"), "split must be none, or be left out");
+        let (is_text, others) = (!splits.is_empty(), others.join("&"));
+        self.url.set_query(Some(&*others).filter(|others| !others.is_empty()));
+        Ok(is_text)
+    }
+
+    fn request_to(&self, method: Method, url: Url) -> RequestBuilder {
+        let request = self.client.request(method, url);
         match &self.authorization {
             Some(value) => request.header("authorization", value),
             None => request,
@@ -78,18 +103,41 @@ impl Remote {
     }
 }
 
-/// An answer that isn't a success, in the gateway's words if it is the gateway's.
-pub async fn refusal(mut answer: Response) -> anyhow::Error {
-    let mut body = Vec::new();
-    while body.len() < 16 * 1024
-        && let Ok(Ok(Some(piece))) = tokio::time::timeout(Duration::from_secs(2), answer.chunk()).await
-    {
-        body.extend_from_slice(&piece);
+/// A short answer.
+pub struct Answer {
+    pub status: StatusCode,
+    /// Null if its body is no JSON.
+    pub json: Value,
+}
+
+impl Answer {
+    pub async fn read(mut answer: Response) -> Self {
+        let mut body = Vec::new();
+        while body.len() < 16 * 1024
+            && let Ok(Ok(Some(piece))) = tokio::time::timeout(Duration::from_secs(2), answer.chunk()).await
+        {
+            body.extend_from_slice(&piece);
+        }
+        Self { status: answer.status(), json: serde_json::from_slice(&body).unwrap_or_default() }
     }
-    match serde_json::from_slice::<Value>(&body).unwrap_or_default()["detail"].as_str() {
-        Some(detail) => anyhow!("{} ({})", detail.replace(char::is_control, " "), answer.status()),
-        None => anyhow!("the server answered {}", answer.status()),
+
+    /// In the gateway's words, if it is the gateway's.
+    pub fn refusal(&self) -> anyhow::Error {
+        match self.json["detail"].as_str() {
+            Some(detail) => anyhow!("{} ({})", detail.replace(char::is_control, " "), self.status),
+            None => anyhow!("the server answered {}", self.status),
+        }
     }
+}
+
+/// For an answer that isn't a success.
+pub async fn refusal(answer: Response) -> anyhow::Error {
+    Answer::read(answer).await.refusal()
+}
+
+/// Tells the user something beside the command's output.
+pub fn note(line: &str) {
+    let _ = writeln!(io::stderr(), "{line}");
 }
 
 /// The `reason` in a control event's data, made safe to print.

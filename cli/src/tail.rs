@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use sse_stream::{Sse, SseByteStream};
 use tokio::time::{sleep, timeout};
 
-use crate::remote::{self, Remote, Target};
+use crate::remote::{self, Remote, Target, note};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
@@ -29,11 +29,15 @@ pub struct Args {
     /// Follow the topic's latest run, and exit by its end: 0 complete, 3 cancelled, 4 aborted, 5 complete after a gap
     #[arg(long, env = "TIDEGATE_UNTIL_END")]
     until_end: bool,
+    /// For a run that was published with --split none: print its text as it was written
+    #[arg(long, env = "TIDEGATE_SPLIT", value_name = "none", value_parser = ["none"], hide_possible_values = true)]
+    split: Option<String>,
 }
 
 struct Tail {
     remote: Remote,
     json: bool,
+    is_text: bool,
     last_id: Option<String>,
     retry: Duration,
     /// A stream that is silent for longer is dead.
@@ -55,15 +59,24 @@ enum Stop {
 /// Data goes to standard output, and everything else to standard error.
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut remote = args.target.open()?;
-    if args.json {
+    let is_text = remote.take_split()? || args.split.is_some();
+    if args.json || is_text {
         remote.url.query_pairs_mut().append_pair("envelope", "json");
     }
     if args.until_end && !remote.url.query_pairs().any(|(name, _)| name == "run") {
         remote.url.query_pairs_mut().append_pair("run", "latest");
     }
     let (retry, patience) = (Duration::from_secs(1), Duration::from_secs(30));
-    let mut tail =
-        Tail { remote, json: args.json, last_id: args.last_event_id, retry, patience, failures: 0, had_gap: false };
+    let mut tail = Tail {
+        remote,
+        json: args.json,
+        is_text,
+        last_id: args.last_event_id,
+        retry,
+        patience,
+        failures: 0,
+        had_gap: false,
+    };
     loop {
         let Err(stop) = tail.follow().await;
         let (cause, delay) = match stop {
@@ -79,10 +92,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         note(&format!("{cause}; trying again in {:.1} s", delay.as_secs_f64()));
         sleep(delay).await;
     }
-}
-
-fn note(line: &str) {
-    let _ = writeln!(io::stderr(), "{line}");
 }
 
 impl Tail {
@@ -156,17 +165,25 @@ impl Tail {
                 event.insert("id".to_owned(), json!(self.last_id));
                 print(&Value::Object(event).to_string())
             }
-            // A publisher's text must not be able to drive the terminal.
-            _ if io::stdout().is_terminal() => {
-                print(&data.replace(|c: char| c.is_control() && !matches!(c, '\n' | '\t'), "\u{fffd}"))
-            }
-            _ => print(&data),
+            _ if self.is_text => write(&harmless(fields()["data"].as_str().unwrap_or_default())),
+            _ => print(&harmless(&data)),
         }
     }
 }
 
+/// A publisher's text must not be able to drive the terminal. A CR only redraws its own line.
+fn harmless(text: &str) -> String {
+    let is_terminal = io::stdout().is_terminal();
+    text.replace(|c: char| is_terminal && c.is_control() && !matches!(c, '\n' | '\t' | '\r'), "\u{fffd}")
+}
+
 fn print(line: &str) -> Result<(), Stop> {
-    writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
+    write(&format!("{line}\n"))
+}
+
+fn write(text: &str) -> Result<(), Stop> {
+    let mut output = io::stdout().lock();
+    output.write_all(text.as_bytes()).and_then(|()| output.flush()).map_err(|error| match error.kind() {
         ErrorKind::BrokenPipe => Stop::NobodyReads,
         _ => Stop::Final(anyhow!("can't write the output: {error}")),
     })

@@ -1,5 +1,6 @@
 //! The routes. Paths are split by hand, since there are few and none may redirect.
 
+mod abandoned;
 mod admin;
 mod admit;
 mod answer;
@@ -76,6 +77,15 @@ fn split(path: &str) -> Option<(&str, Resource<'_>)> {
 
 impl Routes {
     pub async fn answer(self: Rc<Self>, request: HttpRequest, payload: web::Payload) -> HttpResponse {
+        // A named run keeps the whole events of a request that is cut.
+        if request.method() == Method::POST && matches!(split(request.path()), Some((_, Resource::NamedRun(_)))) {
+            let answer = Box::pin(self.route(request.clone(), payload));
+            return abandoned::outlive_client(request, answer).await;
+        }
+        self.route(request, payload).await
+    }
+
+    async fn route(self: Rc<Self>, request: HttpRequest, payload: web::Payload) -> HttpResponse {
         let mut payload = payload.peekable();
         let mut response = match split(request.path()) {
             Some((name, resource)) => self.answer_for_channel(&request, &mut payload, name, resource).await,

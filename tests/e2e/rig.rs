@@ -5,6 +5,7 @@ pub mod authority;
 pub mod cluster;
 pub mod gateway;
 pub mod issuer;
+pub mod named;
 pub mod nats;
 pub mod nats_account;
 pub mod nats_cluster;

@@ -2,6 +2,8 @@
 
 mod commands;
 mod endings;
+pub mod finding;
+mod named;
 mod reading;
 mod uploads;
 

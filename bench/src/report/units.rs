@@ -29,7 +29,7 @@ impl Figure {
             Self::SnapshotsServed => "snapshots served",
             Self::UsersSentAway => "signed-in users sent away",
             Self::StoredLate => "events stored late",
-            Self::ServerCpuPercent => "% server CPU",
+            Self::ServerCpuPercent => "% of a core",
             Self::GeneratorCpuPercent => "% generator CPU",
         }
     }

@@ -1,8 +1,11 @@
-//! Runs: many uploads at once with a reader each, and joining one in a crowded channel.
+//! Runs: many uploads at once with a reader each, one long log, and joining one in a crowded channel.
 
+use std::io::{BufRead, BufReader};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
 
 use super::side_by_side::topic_each;
 use super::stage::Stage;
@@ -18,6 +21,9 @@ const UPLOADS: usize = 500;
 const TOKENS_A_SECOND: f64 = 30.0;
 const RUNS: usize = 20;
 const TOKENS: usize = 2000;
+const LOG_LINES: usize = 100_000;
+const LINE_BYTES: usize = 100;
+const LARGEST_BATCH: usize = 1000;
 
 fn start(rig: &Rig) -> Result<Tidegate> {
     Tidegate::start(rig, Options { runs: true, ..Default::default() })
@@ -43,6 +49,29 @@ pub fn uploads(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
     record(stage.publish(1, burst)?)?;
     record(paced)?;
     record(open)
+}
+
+/// The same lines in batches and then in one upload, each to a reader that is waiting.
+pub fn log(rig: &Rig, record: Record) -> Result<()> {
+    let server = start(rig)?;
+    let (channel, lines) = (server.url("c0"), rig.scaled(LOG_LINES));
+    let line = |number| format!("{number:x<LINE_BYTES$}");
+    let entries =
+        Vec::from_iter((0..lines).map(|number| json!({"topic": "batches", "data": line(number)}).to_string()));
+    let batches = entries.chunks(LARGEST_BATCH).map(|batch| (format!("{channel}/events"), batch.join("\n")));
+    let upload = Vec::from_iter((0..lines).map(line)).join("\n");
+    let upload = (format!("{channel}/runs/log?topic=upload&end=complete"), upload);
+    for (query, requests) in [("topic=batches", Vec::from_iter(batches)), ("topic=upload&run=id:log", vec![upload])] {
+        let mut events = BufReader::new(rig.http.get(format!("{channel}?{query}")).send()?.error_for_status()?).lines();
+        let (last, began) = (format!("data: {}", line(lines - 1)), Instant::now());
+        let reader = thread::spawn(move || events.find(|line| line.as_ref().map_or(true, |line| *line == last)));
+        for (url, body) in requests {
+            rig.http.post(url).bearer_auth(PUBLISH_TOKEN).body(body).send()?.error_for_status()?;
+        }
+        reader.join().ok().flatten().context("the reader never got the last line")??;
+        record(Figures::from([(Figure::EventsPerSecond, lines as f64 / began.elapsed().as_secs_f64())]))?;
+    }
+    Ok(())
 }
 
 pub fn joins(rig: &Rig, record: Record) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use serde::Deserialize;
+use serde_json::json;
 use tidegate_core::{
     bucket::{Bucket, Kind},
     feature::{self, Feature},
@@ -49,12 +50,16 @@ impl Peers {
                 stale.insert((Instant::now(), lacking))
             }
         };
-        let detail = match lacking {
-            Ok(lacking) if !lacking.contains(feature) => return Ok(()),
-            Ok(_) => format!("{feature} wait until every gateway is upgraded: one of an earlier release still runs"),
-            Err(error) => format!("it isn't known whether every gateway has {feature}: {error}"),
-        };
-        Err(Reconnect::Unavailable.because(detail))
+        let refuse = |detail| Reconnect::Unavailable.because(detail);
+        match lacking {
+            Ok(lacking) if !lacking.contains(feature) => Ok(()),
+            Ok(_) => {
+                let detail =
+                    format!("{feature} wait until every gateway is upgraded: one of an earlier release still runs");
+                Err(refuse(detail).with(json!({ "awaits": "upgrade" })))
+            }
+            Err(error) => Err(refuse(format!("it isn't known whether every gateway has {feature}: {error}"))),
+        }
     }
 
     async fn read(&self) -> Lacking {

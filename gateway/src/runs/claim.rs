@@ -21,6 +21,7 @@ use crate::{
 
 /// How long a write is tried again, which outlasts a restart or a failover of NATS.
 const PERSISTENCE: Duration = Duration::from_secs(20);
+const MOST_UNMARKED: u64 = 64;
 const RETRY: Duration = Duration::from_millis(100);
 /// JetStream has no leader, is short of resources, is offline, or has too much to store at once.
 const PASSING: [u32; 5] = [10008, 10023, 10118, 10158, 10167];
@@ -98,6 +99,8 @@ pub struct Claim {
     pub pace: Pace,
     /// When the holder's last marker was sent.
     pub renewed: Instant,
+    /// How many events that marker counts.
+    marked_events: u64,
     /// Events have been sent that may or may not be stored.
     pub is_unsure: bool,
 }
@@ -137,7 +140,14 @@ impl Claim {
         });
         let Some(run) = started.await? else { return Ok(Start::LookAgain) };
         let last = StoredMarker { marker: Marker { run, ..marker }, details, sequence: run, ..StoredMarker::default() };
-        Ok(Start::Claimed(Box::new(Self { epoch: view.epoch, last, pace, renewed, is_unsure: false })))
+        Ok(Start::Claimed(Box::new(Self {
+            epoch: view.epoch,
+            last,
+            pace,
+            renewed,
+            marked_events: 0,
+            is_unsure: false,
+        })))
     }
 
     /// Takes the open run whose last marker is `last`. `None` if another has followed that.
@@ -148,12 +158,18 @@ impl Claim {
         pace: Pace,
     ) -> Result<Option<Self>, Error> {
         (last.details.writer, last.marker.lease_ms) = (fastrand::u32(1..), pace.lease_ms);
-        let mut claim = Self { epoch, last, pace, renewed: Instant::now(), is_unsure: true };
+        let mut claim = Self { epoch, last, pace, renewed: Instant::now(), marked_events: 0, is_unsure: true };
         Ok(claim.fence_and_count(feed, topic).await?.then_some(claim))
     }
 
     pub fn is_due(&self) -> bool {
         self.renewed.elapsed() >= self.pace.renewal
+    }
+
+    /// Only markers have the run's id. A limit on the channel's size takes the oldest messages first, so a run that is
+    /// left open should have a marker near its end.
+    pub fn is_far_past_its_marker(&self) -> bool {
+        self.last.details.stored.events >= self.marked_events + MOST_UNMARKED
     }
 
     /// Whether the feed has seen the stream lose data, which may have been the run's.
@@ -169,6 +185,7 @@ impl Claim {
             return Ok(false);
         };
         (self.last.marker, self.last.sequence, self.renewed) = (marker, sequence, sent);
+        self.marked_events = self.last.details.stored.events;
         Ok(true)
     }
 

@@ -121,23 +121,24 @@ impl<'a> Named<'a> {
     }
 
     /// Starts the run or takes it over, for a request at this offset, with `split=none` or without. `admit` is told
-    /// whether the run is new, before anything is written.
+    /// when the run had its last marker, unless it is new. That is before anything is written.
     pub async fn open(
         &self,
         writer: Arc<dyn EventLog>,
         (offset, is_text): (u64, bool),
         pace: Pace,
-        admit: impl AsyncFn(bool) -> Result<(), Refusal>,
+        admit: impl AsyncFn(Option<Instant>) -> Result<(), Refusal>,
     ) -> Result<Result<Opening, Refusal>, Halt> {
         let (interest, mut deadline) = (Leases::of(self.feed)?.interest(self.topic), None);
         let claim = loop {
             let Look { own, last, view } = self.look().await?;
+            let marked = |own: &StoredMarker| view.asked.checked_sub(own.age(view.stream.now)).unwrap_or(view.asked);
             match &own {
                 Some(own) if !own.is_open() || own.details.stored.bytes.is_some() != is_text => {
                     return Ok(Ok(Opening::Unclaimed(self.describe(own).await?)));
                 }
                 None if offset > 0 => return Ok(Ok(Opening::Unclaimed(Found::default()))),
-                _ if let Err(refusal) = admit(own.is_none()).await => return Ok(Err(refusal)),
+                _ if let Err(refusal) = admit(own.as_ref().map(marked)).await => return Ok(Err(refusal)),
                 _ => {}
             }
             let claim = match own {

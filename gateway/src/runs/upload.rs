@@ -286,7 +286,10 @@ impl Upload {
     }
 
     /// Leaves the run open, for a next request that may come to this gateway.
-    pub async fn park(&self) -> Result<(), Error> {
+    pub async fn park(&self) -> Result<(), Halt> {
+        if self.claim.lock().await.is_far_past_its_marker() {
+            self.mark(None).await?;
+        }
         let claim = self.claim.lock().await.clone();
         Leases::of(&self.feed)?.parking.leave(&self.topic, claim, &self.feed.log.account);
         Ok(())

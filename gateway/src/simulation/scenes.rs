@@ -198,8 +198,7 @@ fn a_poll_that_runs_out_of_time_before_its_first_event_gives_an_id_that_shows_a_
 
 #[test]
 fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
-    for (kept, stored_later, told) in [(None, 2, "gap:reset"), (Some(1), 2, "0 gap:reset"), (Some(1), 0, "0 gap:reset")]
-    {
+    for (kept, stored_later, told) in [(0, 2, "gap:reset"), (1, 2, "0 gap:reset"), (1, 0, "0 gap:reset")] {
         simulate(1, async {
             let (server, uploader) = start(Limits::default());
             let mut backup = server.look().store.clone();
@@ -207,7 +206,7 @@ fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
             // Its feed sees none of what is lost, and so no reset.
             server.change(|server| server.silent_before = Instant::now());
             for token in 0..3 + stored_later {
-                if kept == Some(token) {
+                if kept == token {
                     backup = server.look().store.clone();
                 }
                 upload.store(&[token_of(token.to_string())]).await.unwrap();
@@ -217,7 +216,7 @@ fn a_run_that_a_restore_has_taken_events_from_is_a_gap_wherever_they_were() {
                 }
             }
             let reader = gateway_of(&server);
-            if kept.is_some() {
+            if kept > 0 {
                 upload.end(Outcome::Complete).await.unwrap();
             }
             let (words, _) = listen(&open(&reader, "topic=job&run=latest", None).await, SECOND).await;

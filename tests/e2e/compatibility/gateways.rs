@@ -1,13 +1,17 @@
 //! A released gateway and one of ours serve the same channel, under either one's operator.
 
+use std::time::Duration;
+
 use rustix::process::Signal;
 use serde_json::json;
+use tokio::time::sleep;
 
 use super::{SIGNED_IN, path_for, publish_once, revoke, status_of};
 use crate::{
     presence::{enter, join, listed, spec as rooms, until_listed},
     rig::{
-        Gateway, Released, Site,
+        Gateway, Released, Site, eventually,
+        gateway::refusal,
         site::PATH,
         upload::{RUNS, Upload},
     },
@@ -78,6 +82,29 @@ async fn a_run_is_uploaded_to_either_release_and_followed_and_cancelled_on_the_o
         let mut late = follow(there, &format!("topic={topic}&run=latest")).await;
         assert_eq!(to_the_end(&mut late).await, ["two", "complete"]);
     }
+}
+
+#[tokio::test]
+async fn named_runs_wait_for_the_last_released_gateway_which_can_still_read_and_follow_them() {
+    let site = Site::start(RUNS).await;
+    site.dev.write("a&end=complete", "one\ntwo\n").await;
+    site.dev.write("b", "three\n").await;
+    site.dev.stop("never").await;
+    let mut old = Released::Last.gateway(&site.nats).await;
+    let start = || site.dev.part("c&topic=other&end=complete").body("x");
+    sleep(Duration::from_millis(250)).await;
+    assert!(refusal(start(), 503).await.contains("until every gateway is upgraded"));
+    refusal(old.part("c").body("x"), 404).await;
+    for query in ["run=id:a", "run=latest&control=none"] {
+        refusal(old.get(&format!("{PATH}?topic=t&{query}")), 400).await;
+    }
+    assert_eq!(follow(&old, "topic=t&from=earliest").await.replayed().await, ["one", "two", "three"]);
+    site.dev.write("b&offset=1&end=complete", "four\n").await;
+    assert_eq!(to_the_end(&mut follow(&old, "topic=t&run=latest").await).await, ["three", "four", "complete"]);
+
+    old.process.signal(Signal::TERM);
+    old.process.exit().await;
+    eventually("named runs start", async || start().send().await.unwrap().status() == 200).await;
 }
 
 #[tokio::test]

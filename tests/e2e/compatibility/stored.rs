@@ -8,13 +8,14 @@ use crate::{
     rig::{
         Gateway, Released, Site,
         app::App,
+        eventually,
         gateway::{json, refusal},
         issuer::token,
         site::{HMAC, PATH, STREAM},
         tidegate,
         upload::{RUNS, Upload},
     },
-    runs::{cancel, follow, to_the_end, upload},
+    runs::{cancel, finding::listed, follow, to_the_end, upload},
 };
 
 /// Ends the release's `dev`, and starts a gateway of ours. No operator runs, so the catalog stays the release's.
@@ -104,6 +105,11 @@ async fn the_last_releases_runs_keep_their_events_their_ids_and_their_ends() {
     ] {
         assert_eq!(to_the_end(&mut follow(&ours, &format!("topic={topic}&run=latest")).await).await, run);
     }
+    let start = || ours.part("named&topic=stopped&end=complete").send();
+    eventually("the killed gateway's report has expired", async || start().await.unwrap().status() == 200).await;
+    let runs = json!([["named", 0, "complete"], [null, 1, "cancelled"]]);
+    assert_eq!(listed(&ours, "topic=stopped").await.0, runs);
+    assert_eq!(listed(&ours, "topic=done").await.0, json!([[null, 2, "complete"]]));
     let done = format!("{PATH}?topic=done&run=latest");
     assert_eq!(to_the_end(&mut ours.resume(&done, &middle).await).await, ["two", "complete"]);
     assert_eq!(ours.get(&done).header("Last-Event-ID", &reader.last_id).send().await.unwrap().status(), 204);

@@ -52,6 +52,10 @@ impl Ledger {
         self.losses.borrow().len()
     }
 
+    pub fn is_losing(&self) -> bool {
+        self.losses.borrow().last().is_some_and(|loss| loss.ended.is_none())
+    }
+
     pub fn acknowledge(&self, entry: Entry) {
         let taken = self.taken.borrow_mut().insert(entry.sequence, entry.key.clone());
         assert_eq!(taken, None, "two events were acknowledged under one sequence: {entry:?}");

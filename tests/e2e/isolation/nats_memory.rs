@@ -6,7 +6,7 @@ use reqwest::Response;
 use serde_json::{Value, json};
 
 use crate::rig::{
-    ANONYMOUS, Gateway, Site, eventually,
+    ANONYMOUS, Gateway, Site, TOKEN, eventually,
     gateway::{json, refusal},
     site::{PATH, STREAM},
     tenants::NEIGHBOUR,
@@ -97,6 +97,9 @@ async fn a_channel_with_too_many_topics_takes_events_only_on_those_that_it_has()
     assert!(detail.contains("too many topics") && detail.contains("--nats-memory"), "{detail}");
     assert_eq!(site.stream_state().await["messages"], refused - 1000);
     refusal(gateway.post(&format!("{PATH}/runs?topic=new")).body("a\n"), 429).await;
+    // Each id takes a place in NATS's index too, also that of a run that is only cancelled.
+    refusal(gateway.part("a&topic=user.1000").body("a\n"), 429).await;
+    refusal(gateway.http.delete(gateway.url(&format!("{PATH}/runs/a?topic=user.1000"))).bearer_auth(TOKEN), 429).await;
 
     json(batch(&gateway, 1000..1010, on_its_topic).await, 201).await;
     gateway.serves_the_neighbour().await;

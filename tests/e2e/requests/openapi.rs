@@ -6,7 +6,7 @@ use tokio::{process::Command, time::timeout};
 
 use crate::rig::{Site, TOKEN, eventually, gateway::json, issuer::token, repository, site::manifest, upload::RUNS};
 
-const ROOMS: &str = "access: {jwt: {secretRef: {name: orders, key: hmac}}}\npresence: {topics: ['>']}";
+const ROOMS: &str = "access: {jwt: {secretRef: {name: orders, key: hmac}}}\npresence: {topics: ['>']}\nruns: {}";
 
 #[tokio::test]
 async fn schemathesis_finds_no_answer_that_departs_from_the_description() {

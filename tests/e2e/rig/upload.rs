@@ -49,9 +49,13 @@ impl Upload {
         json(self.try_finish().await.unwrap(), 201).await
     }
 
-    /// Expects a refusal while the body is still open, and gives its `detail`.
+    /// Expects an answer while the body is still open.
+    pub async fn answer(self, status: u16) -> Value {
+        json(within("the upload's refusal", self.answer).await.unwrap().unwrap(), status).await
+    }
+
+    /// The same, and gives its `detail`.
     pub async fn refusal(self, status: u16) -> String {
-        let answer = within("the upload's refusal", self.answer).await.unwrap().unwrap();
-        json(answer, status).await["detail"].as_str().unwrap().to_owned()
+        self.answer(status).await["detail"].as_str().unwrap().to_owned()
     }
 }

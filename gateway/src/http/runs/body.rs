@@ -5,6 +5,7 @@ use std::{mem::take, time::Duration};
 use actix_web::{HttpMessage, error::PayloadError, http::header};
 use bytes::Bytes;
 use futures_util::{FutureExt, Stream, StreamExt};
+use serde_json::json;
 use tidegate_core::text::quoted;
 use tokio::time::timeout;
 
@@ -177,7 +178,7 @@ impl Body<'_> {
 
     fn failure_of(&self, fault: &Fault) -> Failure {
         match *fault {
-            Fault::TooLarge => batch::too_large(self.limit).into(),
+            Fault::TooLarge => batch::too_large(self.limit).with(json!({ "maxEventSize": self.limit })).into(),
             Fault::NoField { line, character } => Failure::SourceFailed(Kind::BadRequest.because(format_args!(
                 "line {line} of the event stream is neither a field nor a comment, as when its source reports an error \
                 in place of an event: its field name has {}",

@@ -7,18 +7,19 @@ use bytes::Bytes;
 use futures_util::{FutureExt, stream};
 use serde_json::json;
 use tidegate_core::feature::NAMED_RUNS;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    body::{self, BASE_SHARE, Body},
+    body::{self, BASE_SHARE, Body, Pieces},
     failure::{Failure, failed, not_begun},
     request::Part,
-    state::RunState,
+    state::{RunState, is_taken_over},
 };
 use crate::{
     admission::Action,
     broker::Outlet,
     http::{
+        abandoned::is_abandoned,
         admit::Writer,
         body::{Payload, declared_length},
         call::Call,
@@ -35,6 +36,8 @@ use crate::{
 
 /// How long a refusal waits to learn how much its run has.
 const COUNT_PATIENCE: Duration = Duration::from_secs(1);
+/// For this long, a request whose body has come whole takes its run back from another.
+const CONTEST: Duration = Duration::from_secs(1);
 /// What NATS stores for a marker or a record, beside its subject.
 const MARKER_BYTES: usize = 384;
 
@@ -45,6 +48,7 @@ struct Writing<'a> {
     outlet: Outlet,
     run: Named<'a>,
     part: Part,
+    began: Instant,
 }
 
 impl Call<'_> {
@@ -68,7 +72,7 @@ impl Call<'_> {
         span.set("tidegate.topic", || topic.as_str().to_owned());
         let (feed, outlet) = (self.state.feed(&self.channel), self.state.broker.outlet(&self.channel.footprint));
         let run = Named { feed: &feed, topic: topic.as_str(), id: &id, longest: Pace::named(self.idle_timeout()?) };
-        let state = Writing { call: self, writer, outlet, run, part }.write(payload).await;
+        let state = Writing { call: self, writer, outlet, run, part, began: Instant::now() }.write(payload).await;
         let state = state.inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
         span.set("tidegate.events", || state.stored.events as i64);
         Ok(publish::json(StatusCode::OK, &json!(state)))
@@ -90,39 +94,66 @@ impl Writing<'_> {
     }
 
     async fn write(&self, payload: &mut Payload) -> Result<RunState, Refusal> {
-        let (call, part) = (self.call, &self.part);
-        let whole = self.whole_body(payload).await?;
-        match &whole {
-            Some(whole) if whole.is_empty() && part.end.is_none() => return Box::pin(self.ask()).await,
-            // Only a body that can be read twice may try the claim that the last request left.
-            Some(whole) if let Some((upload, found)) = self.run.resume(self.log(), part.place(), self.pace()) => {
-                let mut pieces = stream::iter([Ok(whole.clone())]);
-                let stored = self.store(&upload, &found, &mut call.upload_body(&mut pieces, Some(part))?).await;
-                let is_untouched = upload.stored().await == found.stored;
-                match stored {
-                    Ok(None) | Err(Failure::Halted(_)) if is_untouched => {}
-                    stored => return self.conclude(&upload, stored).await,
-                }
+        // Also an empty body's parameters are checked.
+        self.call.upload_body(payload, Some(&self.part))?;
+        match self.whole_body(payload).await? {
+            Some(whole) if whole.is_empty() && self.part.end.is_none() => Box::pin(self.ask()).await,
+            Some(whole) => self.write_whole(&whole).await,
+            None => {
+                self.call.state.admission.drain.refuse_once_begun()?;
+                self.claim_and_write(payload, false).await
             }
-            Some(_) => {}
-            None => call.state.admission.drain.refuse_once_begun()?,
         }
-        let mut body = call.upload_body(payload, Some(part))?;
-        let admit = async |is_new| {
-            if is_new {
-                call.state.peers.check_that_all_have(NAMED_RUNS).await?;
-                return call.admit_marker(&self.outlet, &self.run.record_name()).await;
+    }
+
+    /// A body that has come whole can be read again. So it may try the claim that the run's last request left here, and
+    /// needn't give way to a copy of itself.
+    async fn write_whole(&self, whole: &Bytes) -> Result<RunState, Refusal> {
+        let pieces = || stream::iter([Ok(whole.clone())]);
+        if let Some((upload, found)) = self.run.resume(self.log(), self.part.place(), self.pace()) {
+            let stored =
+                self.store(&upload, &found, &mut self.call.upload_body(&mut pieces(), Some(&self.part))?).await;
+            let is_untouched = upload.stored().await == found.stored;
+            match stored {
+                Ok(None) | Err(Failure::Halted(_)) if is_untouched => {}
+                Err(Failure::Halted(Halt::TakenOver)) if self.began.elapsed() < CONTEST => {}
+                stored => return self.conclude(&upload, stored).await,
             }
-            call.admit_marker(&self.outlet, self.run.topic).await
+        }
+        loop {
+            match Box::pin(self.claim_and_write(&mut pieces(), whole.is_empty())).await {
+                Err(refusal)
+                    if is_taken_over(&refusal)
+                        && self.began.elapsed() < CONTEST
+                        && !is_abandoned(self.call.request) =>
+                {
+                    sleep(CONTEST.mul_f64(fastrand::f64() / 20.0)).await;
+                }
+                answer => return answer,
+            }
+        }
+    }
+
+    async fn claim_and_write(&self, pieces: &mut dyn Pieces, is_empty: bool) -> Result<RunState, Refusal> {
+        let (call, part) = (self.call, &self.part);
+        let mut body = call.upload_body(pieces, Some(part))?;
+        let admit = async |marked| match marked {
+            None => {
+                call.state.peers.check_that_all_have(NAMED_RUNS).await?;
+                call.admit_marker(&self.outlet, &self.run.record_name()).await
+            }
+            // Its writer has tried again by now, and that request mustn't be stopped.
+            Some(marked) if marked >= self.began && is_abandoned(call.request) => {
+                Err(Kind::Conflict.because("the request was cut, and a later one has the run"))
+            }
+            Some(_) => call.admit_marker(&self.outlet, self.run.topic).await,
         };
         match Box::pin(self.run.open(self.log(), part.place(), self.pace(), admit)).await.map_err(not_begun)?? {
             Opening::Claimed(upload, found) => {
                 let stored = self.store(&upload, &found, &mut body).await;
                 self.conclude(&upload, stored).await
             }
-            Opening::Unclaimed(found) => {
-                Box::pin(self.compare(&found, &mut body, whole.is_some_and(|whole| whole.is_empty()))).await
-            }
+            Opening::Unclaimed(found) => Box::pin(self.compare(&found, &mut body, is_empty)).await,
             Opening::TopicIsBusy => Err(self.state_of(&Found::default()).conflict(Conflict::TopicBusy)),
         }
     }
@@ -229,13 +260,8 @@ impl Writing<'_> {
 
     async fn conclude(&self, upload: &Upload, stored: Result<Option<Outcome>, Failure>) -> Result<RunState, Refusal> {
         let failure = match stored {
-            Ok(end) => {
-                let stored = upload.stored().await;
-                if end.is_none() {
-                    upload.park().await?;
-                }
-                return Ok(RunState { stored, end });
-            }
+            Ok(None) if let Err(halt) = upload.park().await => halt.into(),
+            Ok(end) => return Ok(RunState { stored: upload.stored().await, end }),
             Err(failure) => failure,
         };
         let end = match &failure {

@@ -12,6 +12,8 @@ use crate::{
     runs::Halt,
 };
 
+const TAKEN_OVER: &str = "taken-over";
+
 #[derive(Clone, Copy, Serialize)]
 pub struct RunState {
     #[serde(flatten)]
@@ -39,7 +41,7 @@ impl RunState {
                 ("expired", format!("what the request repeats has expired, and can't be compared: go on from {offset}"))
             }
             Conflict::Short => ("short", format!("the body ends before the {has} that the run has, {another}")),
-            Conflict::TakenOver => ("taken-over", "a later request has taken the run over".to_owned()),
+            Conflict::TakenOver => (TAKEN_OVER, "a later request has taken the run over".to_owned()),
             Conflict::TopicBusy => ("topic-busy", "the topic has an open run: cancel it first".to_owned()),
         };
         Kind::Conflict.because(detail).with(json!(self)).with(json!({ "conflict": name }))
@@ -59,4 +61,8 @@ impl RunState {
         };
         self.conflict(conflict)
     }
+}
+
+pub fn is_taken_over(refusal: &Refusal) -> bool {
+    refusal.members.as_ref().and_then(|members| members.get("conflict")).is_some_and(|name| name == TAKEN_OVER)
 }
