@@ -1,11 +1,9 @@
-// Runs, as our client, a bare `EventSource` and the chat example follow them.
+// Runs, as our client and a bare `EventSource` follow them.
 import assert from "node:assert/strict";
-import { join } from "node:path";
 import { test } from "node:test";
 import { followRun } from "../dist/run.js";
-import { backend, createChannel, PUBLISH_TOKEN, range, ROOT, startGateway } from "./rig/backend.js";
-import { newProfile } from "./rig/browser.js";
-import { freePort, start, until } from "./rig/process.js";
+import { backend, createChannel, range, startGateway } from "./rig/backend.js";
+import { until } from "./rig/process.js";
 import { startProxy } from "./rig/proxy.js";
 import { FAST, scene, suite } from "./rig/scene.js";
 import { cancel, upload } from "./rig/upload.js";
@@ -67,31 +65,30 @@ suite("runs", () => {
     assert.deepEqual(seen, ["1", "2", '{"reason":"complete"}']);
   });
 
-  test("the chat example's answer survives a reload, shows in a second tab, and stops its model", async (t) => {
-    const [PORT, MODEL_PORT] = [await freePort(), await freePort()];
-    const channel = await createChannel({ runs: {}, cors: { allowedOrigins: [`http://127.0.0.1:${PORT}`] } });
-    const env = { ...process.env, PORT, MODEL_PORT, CHANNEL: channel.url, PUBLISH_TOKEN, WORD_MS: 100 };
-    const [model, app] = ["model", "server"].map((name) =>
-      start("node", [join(ROOT, `examples/chat/${name}.mjs`)], { env }),
-    );
-    t.after(() => Promise.all([model.stop(), app.stop()]));
-    await app.until(() => model.output.includes("listening") && app.output.includes("open"));
-    const profile = await newProfile(t);
-    const [first, second] = [await profile.newPage(), await profile.newPage()];
-    const shows = (page, outcome) => until(async () => (await page.textContent("#outcome")) === outcome);
-    await first.goto(`http://127.0.0.1:${PORT}/#one`);
-    await second.goto(first.url());
-    await until(async () => (await channel.subscribers()) === 2);
+  for (const transport of ["stream", "poll"]) {
+    test(`by ${transport}, a run is read by its id: ended, or awaited across a cut`, async (t) => {
+      const [channel, proxy] = await Promise.all([createChannel({ runs: {} }), startProxy(t, (await backend()).url)]);
+      const follow = (id) =>
+        followRun(proxy.url + channel.path, { topic: "t", run: `id:${id}`, transport, backoff: FAST });
+      const write = (id, body) => channel.post(`/runs/${id}?topic=t&end=complete`, body, 200);
+      await write("turn-1", "1\n2");
+      const awaited = readAll(follow("turn-3"));
+      const resumes = () =>
+        proxy.requests.filter(({ url }) => /\.until\d+\.next$/.test(url.searchParams.get("lastEventId")));
+      await until(() => proxy.requests[0]?.ready || resumes().length);
+      const before = resumes().length;
+      await until(() => resumes().length > before || proxy.cut());
+      await write("turn-2", "3");
+      await write("turn-3", "4\n5");
+      assert.deepEqual(await awaited, ["4", "5", "complete"]);
+      const first = follow("turn-1");
+      assert.deepEqual(await readAll(first), ["1", "2", "complete"]);
+      assert.deepEqual(await readAll(first.next()), ["3", "complete"]);
+    });
 
-    await first.click("[name=ask]");
-    await shows(first, "writing");
-    await first.reload();
-    for (const page of [first, second]) {
-      await shows(page, "complete");
-      assert.match(await page.textContent("#answer"), /^(This answer is [^.]+ second tab\. ){4}$/);
-    }
-    await first.click("[name=ask]");
-    await second.click("[name=stop]");
-    await Promise.all([shows(first, "cancelled"), model.until(() => model.output.includes("was stopped"))]);
-  });
+    test(`by ${transport}, the wait for an id that never comes ends in an error`, async () => {
+      const channel = await createChannel({ runs: { idleTimeout: "1s" } });
+      assert.deepEqual(await readAll(followRun(channel.url, { topic: "t", run: "id:no", transport })), ["threw gap"]);
+    });
+  }
 });

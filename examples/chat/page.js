@@ -1,37 +1,47 @@
-// Shows the chat's latest answer from its start, and each later one, whichever tab asked for it.
+// Shows each turn of a chat, whichever tab asked for it. An answer is read by its turn's id, ended or not.
+import { subscribe } from "tidegate";
 import { followRun } from "tidegate/run";
 
 const chat = (location.hash ||= `#${crypto.randomUUID()}`).slice(1);
 const form = /** @type {HTMLFormElement} */ (document.querySelector("form"));
-const [answer, outcome] = document.querySelectorAll("p");
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const channel = await (await fetch("channel")).text();
+
+/**
+ * @param {"PUT" | "DELETE"} method
+ * @param {string} turn
+ * @param {string} [body]
+ */
+async function tellApp(method, turn, body) {
+  const response = await fetch(`chats/${chat}/${turn}`, { method, body }).catch(() => undefined);
+  form.problem.value = response ? await response.text() : "The app can't be reached";
+}
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
-  void fetch(`chats/${chat}`, { method: "POST", body: form.question.value });
+  void tellApp("PUT", crypto.randomUUID(), form.question.value);
 });
-form.stop.onclick = () => fetch(`chats/${chat}`, { method: "DELETE" });
 
-/**
- * @param {string} text
- * @param {string} state
- */
-function show(text, state) {
-  if (answer && outcome) [answer.textContent, outcome.textContent] = [text, state];
-  form.ask.disabled = state === "writing";
-  form.stop.disabled = state !== "writing";
-}
-
-const channel = await (await fetch("channel")).text();
-for (let run = followRun(channel, { topic: `chat.${chat}` }); ; run = run.next()) {
-  let text = "";
+/** @param {{ id: string, question: string }} turn */
+async function show({ id, question }) {
+  const article = main.appendChild(document.createElement("article"));
+  const add = (/** @type {string} */ tag) => article.appendChild(document.createElement(tag));
+  const [heading, answer, outcome] = [add("h2"), add("p"), add("small")];
+  [heading.textContent, outcome.textContent] = [question, "writing"];
+  [form.ask.disabled, form.stop.disabled] = [true, false];
+  form.stop.onclick = () => tellApp("DELETE", id);
   try {
+    const run = followRun(channel, { topic: `chat.${chat}`, run: `id:${id}` });
     for await (const { data } of run) {
-      if (data !== "[DONE]") show((text += JSON.parse(data).choices[0].delta.content ?? ""), "writing");
+      if (data !== "[DONE]") answer.append(JSON.parse(data).choices[0].delta.content ?? "");
     }
-    show(text, run.outcome ?? "");
+    outcome.textContent = run.outcome ?? "";
   } catch (error) {
-    const { reason, message } = /** @type {import("tidegate").TidegateError} */ (error);
-    show(text, `cut short: ${message}`);
-    if (reason !== "aborted" && reason !== "gap") break;
+    outcome.textContent = `cut short: ${/** @type {Error} */ (error).message}`;
   }
+  [form.ask.disabled, form.stop.disabled] = [false, true];
 }
+
+// After a gap the turns come again from the first.
+const turns = subscribe(channel, { topics: [`turns.${chat}`], from: "earliest", onGap: () => main.replaceChildren() });
+for await (const { data } of turns) await show(/** @type {{ id: string, question: string }} */ (data));
