@@ -1,7 +1,7 @@
 // The interface of the package `resumable-stream`, on runs. Each stream is the one run of a topic of its own.
 import { guard } from "./error.js";
 import { followRun } from "./run.js";
-import { channel } from "./server/channel.js";
+import { channel, type RunList } from "./server/channel.js";
 import { claim, CLAIM, RIVALS } from "./server/claim.js";
 import { createHttp, type ChannelOptions } from "./server/http.js";
 import { pipe } from "./server/pipe.js";
@@ -85,7 +85,13 @@ export function createResumableStreamContext(options: CreateResumableStreamConte
     `${segment(options.keyPrefix || "resumable-stream")}.${segment(streamId)}`;
 
   /** Asks the list, since a `POST` would keep a dead writer's run alive. */
-  const find = async (streamId: string) => (await listRuns(topicOf(streamId), { limit: 1 })).runs[0];
+  async function find(streamId: string): Promise<RunList["runs"][number] | undefined> {
+    // A slow search gives an empty page, and says where to go on.
+    for (let before: string | null = null; ;) {
+      const page: RunList = await listRuns(topicOf(streamId), { limit: 1, before });
+      if (page.runs.length || !(before = page.before)) return page.runs[0];
+    }
+  }
 
   function tokenFor(subject: string): (() => string | Promise<string>) | undefined {
     const topic = topicOf(subject);

@@ -25,6 +25,10 @@ import { subscribe, TidegateError, type ChannelEvent, type State } from "tidegat
 import { EventSource as DropIn } from "tidegate/eventsource";
 import { subscribeWithPresence, type Member } from "tidegate/presence";
 import { usePresence, useSubscription } from "tidegate/react";
+import { createResumableStreamContext } from "tidegate/resumable-stream";
+import { followRun } from "tidegate/run";
+import { channel, signToken } from "tidegate/server";
+import type * as theirs from "resumable-stream";
 import { acrossTabs } from "tidegate/tabs";
 import { usePresence as useVuePresence, useSubscription as useVue } from "tidegate/vue";
 
@@ -44,6 +48,16 @@ new DropIn(source.url).addEventListener("created", (e) => e.lastEventId);
 subscribe("/orders", { from: "yesterday" });
 // @ts-expect-error An order has no such field.
 orders.on("created", (e) => e.data.price);
+
+const jobs = channel("http://gateway/channels/a/b", { token: await signToken({ key: "k", subject: "ann" }) });
+(await jobs.writeRun("t", "1", (signal) => fetch("/model", { signal }))).end satisfies "complete" | "cancelled";
+await jobs.writeRun("t", "2", async function* (_, stored) { yield stored.toFixed(); }, { resume: true });
+await jobs.writeRun("t", "3", ["a", { event: "done", data: 1 }]);
+// @ts-expect-error A string would be one event for each character.
+await jobs.writeRun("t", "4", "text");
+followRun("/jobs", { topic: "t", run: "id:1" });
+createResumableStreamContext satisfies typeof theirs.createResumableStreamContext;
+({}) as theirs.ResumableStreamContext satisfies ReturnType<typeof createResumableStreamContext>;
 `;
 
 suite("the package", () => {
@@ -82,9 +96,15 @@ suite("the package", () => {
 
   test("its types check under strict", async () => {
     symlinkSync(join(modules, "vue"), join(project, "node_modules/vue"));
+    cpSync(join(modules, "resumable-stream"), join(project, "node_modules/resumable-stream"), { recursive: true });
+    // Its types name the Redis clients, which it leaves to the app to install.
+    writeFileSync(join(project, "redis.d.ts"), 'declare module "ioredis" { export class Redis { status: string } }');
     writeFileSync(join(project, "app.ts"), TYPED_APP);
     const flags = ["--strict", "--noEmit", "--module", "nodenext", "--target", "es2022", "--skipDefaultLibCheck"];
-    assert.equal(await run(join(modules, ".bin/tsc"), [...flags, "app.ts"]).catch((error) => error.stdout), "");
+    assert.equal(
+      await run(join(modules, ".bin/tsc"), [...flags, "app.ts", "redis.d.ts"]).catch((error) => error.stdout),
+      "",
+    );
   });
 
   test("one call follows a channel in Node, and close() lets the process end", async () => {
@@ -94,6 +114,16 @@ suite("the package", () => {
       import { subscribe } from "tidegate";
       const { close } = subscribe("${channel.url}?from=earliest", ({ data }) => (console.log(data.hello), close()));`;
     assert.equal(await run("node", ["--input-type=module", "-e", app]), "tide\n");
+  });
+
+  test("the examples of the backend's reference run as they are written, and let the process end", async () => {
+    const channel = await createChannel({ runs: {} });
+    const page = readFileSync(join(ROOT, "docs/reference/server-js.md"), "utf8");
+    const app = [...page.matchAll(/^```js\n(.*?)^```/gms)].map((match) => match[1]).join("");
+    const env = { TIDEGATE_CHANNEL_URL: channel.url, TIDEGATE_PUBLISH_TOKEN: PUBLISH_TOKEN, JWT_KEY: "a-key" };
+    const printed = [...app.matchAll(/console\.log\(.*\/\/ (.*)/g)].map((match) => `${match[1]}\n`);
+    assert(printed.length > 3);
+    assert.equal(await run("node", ["--input-type=module", "-e", app], env), printed.join(""));
   });
 
   test("in Node a failed connection says why", async (t) => {

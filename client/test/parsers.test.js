@@ -1,10 +1,15 @@
 // The `openai` and `ai` packages read a run with their own parsers.
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 import { DefaultChatTransport } from "ai";
 import OpenAI from "openai";
-import { createChannel } from "./rig/backend.js";
+import { followRun } from "../dist/run.js";
+import { channel } from "../dist/server.js";
+import { createChannel, PUBLISH_TOKEN, ROOT } from "./rig/backend.js";
 import { until } from "./rig/process.js";
+import { listen } from "./rig/relay.js";
 import { suite } from "./rig/scene.js";
 import { upload } from "./rig/upload.js";
 
@@ -62,6 +67,23 @@ suite("model APIs' parsers", () => {
       assert.equal(answer, "half");
     });
   }
+
+  test("the guide's examples write a model's answer, and read it in each way", async (t) => {
+    const guide = readFileSync(join(ROOT, "docs/guides/stream-a-run.md"), "utf8");
+    const section = guide.slice(guide.indexOf("### Write it"), guide.indexOf("### Replace"));
+    const code = [...section.matchAll(/^```js\n(.*?)^```/gms)].map((match) => match[1].replace(/^import .*/gm, ""));
+    const [{ url }, chunk, seen] = [await createChannel({ runs: {} }), { type: "text-start", id: "0" }, []];
+    const modelUrl = await listen(t, (_, response) => response.end(frame(chunk)));
+    const show = (text) => seen.push(text);
+    const imports = { channel, followRun, DefaultChatTransport, OpenAI, console: { log: show } };
+    const scope = { ...imports, url, modelUrl, show, token: PUBLISH_TOKEN, turnId: "turn-1", body: "", jwt: "unused" };
+    const body = `return (async () => { ${code.join("")} return { transport, chunks }; })()`;
+    const { transport, chunks } = await new Function(...Object.keys(scope), body)(...Object.values(scope));
+    for (const parsed of [chunks, await transport.reconnectToStream({ chatId: "7" })]) {
+      for await (const item of parsed) seen.push(item);
+    }
+    assert.deepEqual(seen, [JSON.stringify(chunk), "complete", chunk, chunk]);
+  });
 
   test("ai finds nothing to resume when no run is open", async () => {
     const { url } = await createChannel({ runs: {} });

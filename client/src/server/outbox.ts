@@ -3,6 +3,8 @@ import { after } from "../backoff.js";
 
 /** Characters in one body, unless a single piece has more. As UTF-8 that is at most 384 KiB. */
 const BODY = 128 * 1024;
+/** A replicated channel stores one event a round trip, and a body must be stored within a request's time. */
+const BODY_PIECES = 1000;
 /** The source isn't read while this many characters wait. */
 const CAPACITY = 4 * BODY;
 
@@ -20,7 +22,7 @@ export class Outbox {
   }
 
   get hasFullBody(): boolean {
-    return this.#size >= BODY;
+    return this.#size >= BODY || this.#pieces.length >= BODY_PIECES;
   }
 
   /** Resolves when there is room for more. */
@@ -57,7 +59,7 @@ export class Outbox {
   take(): string[] {
     let [count, size] = [0, 0];
     for (const { length } of this.#pieces) {
-      if (count && size + length > BODY) break;
+      if (count === BODY_PIECES || (count && size + length > BODY)) break;
       [count, size] = [count + 1, size + length];
     }
     this.#size -= size;

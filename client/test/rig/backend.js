@@ -11,7 +11,7 @@ import { freePort, start, until } from "./process.js";
 export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
 export const PUBLISH_TOKEN = "publish-token";
 export const JWT_ACCESS = { jwt: { secretRef: { name: "keys", key: "hmac" } } };
-const HMAC = "a-secret-that-only-these-tests-use";
+export const HMAC = "a-secret-that-only-these-tests-use";
 const BINARY = join(process.env.CARGO_TARGET_DIR ?? join(ROOT, "target"), "debug/tidegate");
 
 export const scratch = mkdtempSync(join(tmpdir(), "tidegate-client-"));
