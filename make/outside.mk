@@ -17,9 +17,11 @@ outside-lint: $(CLIENT_MODULES) $(OUTSIDE_MODULES)
 	$(NODE_TOOLS)/prettier --config client/.prettierrc.json --check $(OUTSIDE_SCRIPTS)
 
 # One file at a time, since the proxies' tests measure how long Stop takes.
-outside-test: build client-build $(OUTSIDE_MODULES) $(OUTSIDE_VENV)/installed
+outside-test: build client-build python-dist $(OUTSIDE_MODULES) $(OUTSIDE_VENV)/installed
 	tests/tools/install.sh nats proxies
+	$(OUTSIDE_VENV)/bin/pip install --quiet --disable-pip-version-check --force-reinstall --no-deps "$(PYTHON_WHEEL)"
 	CARGO_TARGET_DIR=$(abspath $(CARGO_TARGET_DIR)) OUTSIDE_PYTHON=$(OUTSIDE_VENV)/bin/python \
 		node --test --test-concurrency=1 --test-reporter=spec tests/outside/*.test.js
 
 lint: outside-lint
+test: outside-test

@@ -1,5 +1,5 @@
 name: toolchains
-description: Rust, Go and Node, and the tools that earlier runs have built
+description: Rust, Go, Node and micromamba, and the tools that earlier runs have built
 runs:
   using: composite
   steps:
@@ -9,6 +9,8 @@ runs:
       with: {go-version-file: tests/tools/control-plane/go.mod, cache: false}
     - uses: actions/setup-node@v5
       with: {node-version: 20}
+    - uses: mamba-org/setup-micromamba@v2
+      with: {init-shell: none}
     - uses: actions/cache@v4
       with:
         path: ~/.cache/tidegate
