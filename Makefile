@@ -28,7 +28,7 @@ lint: fuzz-lint client-lint chart-lint cluster-lint docs-lint python-lint go-lin
 # Most end-to-end tests wait on timers, so more of them run at once than there are cores.
 test: tools lint build docs-check
 	cargo test --locked --workspace -- --test-threads=4
-	$(MAKE) test-oldest-nats client-test docs-test
+	$(MAKE) test-oldest-nats client-test python-test docs-test
 
 # What leans hardest on JetStream runs again on the oldest series that is supported.
 test-oldest-nats: tools build

@@ -1,6 +1,7 @@
 """The calls for asyncio."""
 
 import asyncio
+import sys
 import time
 from collections.abc import Iterable
 from typing import Self, TypeVar
@@ -10,7 +11,7 @@ import httpx
 from . import _calls
 from ._async_piping import pipe
 from ._calls import Call, Entry, Published, RunPage
-from ._endpoint import LIMITS, Endpoint, Token
+from ._endpoint import CONNECTIONS, LIMITS, Endpoint, Token, no_turn
 from ._exchange import Answer, Exchange, Request
 from ._sources import AsyncSource, check_source
 from ._writer import RunResult, Writer
@@ -33,6 +34,7 @@ class AsyncChannel:
         self._endpoint = Endpoint(url, token, timeout, retry_for)
         self._client = client or httpx.AsyncClient(limits=LIMITS)
         self._owns_client = client is None
+        self._turns = asyncio.Semaphore(CONNECTIONS if client is None else sys.maxsize)
 
     async def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
         """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
@@ -86,6 +88,13 @@ class AsyncChannel:
 
     async def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
         try:
+            async with asyncio.timeout(self._endpoint.timeout):
+                await self._turns.acquire()
+        except TimeoutError:
+            return no_turn()
+        try:
             return await self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
         except httpx.RequestError as error:
             return error
+        finally:
+            self._turns.release()

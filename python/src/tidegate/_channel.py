@@ -1,5 +1,7 @@
 """The calls that block."""
 
+import sys
+import threading
 import time
 from collections.abc import Iterable
 from typing import Self, TypeVar
@@ -8,7 +10,7 @@ import httpx
 
 from . import _calls
 from ._calls import Call, Entry, Published, RunPage
-from ._endpoint import LIMITS, Endpoint, Token
+from ._endpoint import CONNECTIONS, LIMITS, Endpoint, Token, no_turn
 from ._exchange import Answer, Exchange, Request
 from ._piping import pipe
 from ._reader import refuse_async
@@ -31,6 +33,7 @@ class Channel:
         self._endpoint = Endpoint(url, token, timeout, retry_for)
         self._client = client or httpx.Client(limits=LIMITS)
         self._owns_client = client is None
+        self._turns = threading.Semaphore(CONNECTIONS if client is None else sys.maxsize)
 
     def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
         """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
@@ -44,7 +47,7 @@ class Channel:
     def write_run(
         self, topic: str, id: str, source: Source, *, resume: bool = False, idle_timeout: float | None = None
     ) -> RunResult:
-        """Writes a source into a named run, until the source ends or somebody cancels the run. Then it closes the source.
+        """Writes a source into a named run, until it ends or somebody cancels the run, and then closes it.
 
         The source is a response with an event stream, an iterable of events, or a function that gives either. It is
         read in another thread. With `resume`, the function gets the number of events that the run has, and gives the
@@ -86,7 +89,11 @@ class Channel:
         return step
 
     def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
+        if not self._turns.acquire(timeout=self._endpoint.timeout):
+            return no_turn()
         try:
             return self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
         except httpx.RequestError as error:
             return error
+        finally:
+            self._turns.release()

@@ -11,8 +11,10 @@ import httpx
 from ._exchange import Request
 
 Token = str | bytes | os.PathLike[str]
-# Every run has a request in flight at times, so connections are kept for as many as may be open.
-LIMITS = httpx.Limits(max_connections=100, max_keepalive_connections=100)
+# httpx's pool costs the more for each request, the more connections and waiting requests it has. So it has few
+# connections, and requests wait for their turn outside it. That keeps Stop prompt when many runs are written at once.
+CONNECTIONS = 16
+LIMITS = httpx.Limits(max_connections=CONNECTIONS, max_keepalive_connections=CONNECTIONS)
 
 
 class Endpoint:
@@ -20,10 +22,12 @@ class Endpoint:
 
     def __init__(self, url: str, token: Token, timeout: float, retry_for: float) -> None:
         if not (0 < timeout < math.inf and 0 <= retry_for < math.inf):
-            raise ValueError("timeout must be above 0 and retry_for at least 0, in seconds, and neither may be infinite")
+            raise ValueError(
+                "timeout must be above 0 and retry_for at least 0, in seconds, and neither may be infinite"
+            )
         self.url = _channel_url(url)
         self.retry_for = retry_for
-        self._timeout = timeout
+        self.timeout = timeout
         self._authorization = b"Bearer " + _first_token(token).encode()
 
     def build(self, client: httpx.Client | httpx.AsyncClient, request: Request) -> httpx.Request:
@@ -33,8 +37,12 @@ class Endpoint:
             params={name: value for name, value in request.query.items() if value is not None},
             headers={b"Authorization": self._authorization, b"Accept": b"application/json", **request.headers},
             content=request.body,
-            timeout=self._timeout,
+            timeout=self.timeout,
         )
+
+
+def no_turn() -> httpx.PoolTimeout:
+    return httpx.PoolTimeout(f"while all {CONNECTIONS} connections waited for answers")
 
 
 def _channel_url(url: str) -> str:
