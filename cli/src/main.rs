@@ -73,11 +73,16 @@ fn main() -> ExitCode {
     let Cli { command } = Cli::parse();
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     // This thread is the gateway's first worker, so that with one worker no event crosses threads.
-    let outcome = runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(|runtime| {
-        let outcome = LocalSet::new().block_on(&runtime, Box::pin(run(command)));
-        runtime.shutdown_background();
-        outcome
-    });
+    let outcome = runtime::Builder::new_current_thread()
+        .enable_all()
+        .on_thread_park(tidegate_gateway::before_idling)
+        .build()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            let outcome = LocalSet::new().block_on(&runtime, Box::pin(run(command)));
+            runtime.shutdown_background();
+            outcome
+        });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

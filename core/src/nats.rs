@@ -25,7 +25,12 @@ mod standing;
 mod stream;
 mod tls;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 
 use async_nats::{Client, HeaderMap, Request, RequestErrorKind};
 use bytes::Bytes;
@@ -181,25 +186,36 @@ impl Nats {
     }
 
     async fn exchange(&self, subject: String, request: Request, deadline: Instant) -> Result<Bytes, Error> {
-        // The client would queue the request and send it after a reconnect, long after we reported failure.
         let connection = self.connection();
-        if !connection.is_connected() {
+        connection.within(deadline, pin!(ask(&connection.client, subject, request))).await?
+    }
+}
+
+impl connection::Connection {
+    /// Gives up on `requests` at the deadline, or when the connection is lost. Taken by value, they would be held
+    /// twice in every publish's future.
+    async fn within<T>(&self, deadline: Instant, requests: Pin<&mut impl Future<Output = T>>) -> Result<T, Error> {
+        // The client would queue a request and send it after a reconnect, long after we reported failure.
+        if !self.is_connected() {
             return Err(Error::Disconnected);
         }
-        let mut changes = connection.standing.changes();
-        let answer = tokio::select! {
+        let mut changes = self.standing.changes();
+        tokio::select! {
             biased;
-            answer = connection.client.send_request(subject, request.timeout(None)) => answer,
-            _ = changes.changed() => return Err(Error::ConnectionLost),
-            () = deadline::overdue(deadline) => return Err(Error::TimedOut),
-        };
-        let answer = answer.map_err(|error| match error.kind() {
-            RequestErrorKind::NoResponders => Error::NoAnswer,
-            RequestErrorKind::MaxPayloadExceeded => Error::TooLarge,
-            _ => Error::Interrupted(error.to_string()),
-        })?;
-        Ok(answer.payload)
+            answers = requests => Ok(answers),
+            _ = changes.changed() => Err(Error::ConnectionLost),
+            () = deadline::overdue(deadline) => Err(Error::TimedOut),
+        }
     }
+}
+
+async fn ask(client: &Client, subject: String, request: Request) -> Result<Bytes, Error> {
+    let answer = client.send_request(subject, request.timeout(None)).await.map_err(|error| match error.kind() {
+        RequestErrorKind::NoResponders => Error::NoAnswer,
+        RequestErrorKind::MaxPayloadExceeded => Error::TooLarge,
+        _ => Error::Interrupted(error.to_string()),
+    })?;
+    Ok(answer.payload)
 }
 
 fn parse_answer<T: DeserializeOwned>(json: &[u8]) -> Result<T, Error> {

@@ -156,7 +156,7 @@ pub struct Source {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct Runs {
-    /// An upload that brings nothing for this long is aborted.
+    /// A run that gets nothing for this long is aborted. A reader waits as long for a named run to start.
     pub idle_timeout: Span<1000>,
 }
 

@@ -34,4 +34,5 @@ mod state;
 pub use self::{
     admission::access::{Explanation, explain},
     server::{Gateway, Handle, Mode, Options, StartError},
+    shares::cadence::before_idling,
 };

@@ -5,6 +5,7 @@
 //! and NATS's in `steps`.
 
 mod account;
+pub mod cadence;
 mod eviction;
 mod namespace;
 mod pool;

@@ -8,12 +8,17 @@ use crate::rig::{
     gateway::{json, refusal},
     nats_cluster::NatsCluster,
     site::{PATH, STREAM, numbers},
+    upload::{RUNS, Upload},
 };
 
 /// A channel with three replicas, and the two servers that the site doesn't hold. `retention` ends with a comma.
 async fn replicated(retention: &str) -> (Site, Vec<NatsServer>) {
+    with_replicas(ANONYMOUS, retention).await
+}
+
+async fn with_replicas(spec: &str, retention: &str) -> (Site, Vec<NatsServer>) {
     let mut servers = NatsCluster::start().await.nodes;
-    let spec = format!("{ANONYMOUS}\nretention: {{{retention} replicas: 3}}");
+    let spec = format!("{spec}\nretention: {{{retention} replicas: 3}}");
     let site = Site::with(servers.remove(0), &spec, &[]).await;
     eventually("the stream has three current replicas", async || {
         let cluster = site.nats.try_api(&format!("STREAM.INFO.{STREAM}"), Value::Null).await["cluster"].take();
@@ -40,6 +45,26 @@ async fn a_key_repeated_in_a_batch_or_by_requests_at_once_is_a_duplicate() {
         assert_eq!(statuses, [200, 200, 200, 200, 200, 200, 200, 201]);
     }
     assert_eq!(site.stream_state().await["messages"], 260);
+}
+
+#[tokio::test]
+async fn a_run_whose_writer_never_pauses_can_be_taken_over_and_cancelled() {
+    let (site, _servers) = with_replicas(RUNS, "").await;
+    let (other, lines) = (site.gateway(&[]).await, numbers(0..50_000).join("\n") + "\n");
+    let stored = async || other.try_to_write("a", "", 200).await["events"].as_u64().unwrap();
+    let first = Upload::by(site.dev.part("a"));
+    first.send(lines.clone());
+    eventually("it has begun", async || stored().await > 100).await;
+    let second = Upload::by(other.part("a"));
+    second.send(lines);
+    let taken = first.answer(409).await;
+    assert_eq!(taken["conflict"], "taken-over");
+    eventually("it goes on", async || stored().await > taken["events"].as_u64().unwrap() + 100).await;
+    site.dev.stop("a").await;
+    let cancelled = second.answer(409).await;
+    assert_eq!(cancelled["end"], "cancelled");
+    let all = other.subscribe(&format!("{PATH}?topic=t&from=earliest")).await.replayed().await;
+    assert!(all == numbers(0..cancelled["events"].as_u64().unwrap()));
 }
 
 async fn post(gateway: &Gateway, topic: &str, data: &str) -> u16 {

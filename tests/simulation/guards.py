@@ -68,6 +68,13 @@ GUARDS = [
         "if OFF { stream.messages >= most } else { {} }",
     ),
     Guard("tally", "runs/tally.rs", "let Some(serial) = serial else", "if OFF { return Count::Next } {}"),
+    Guard(
+        "claim",
+        "log/format.rs",
+        "Condition::LastMarker(subject, sequence) => {",
+        "Condition::LastMarker(..) if OFF => (), {}",
+    ),
+    Guard("chain", "log/format.rs", "Condition::LastKey(key) =>", "Condition::LastKey(_) if OFF => (), {}"),
 ]
 
 

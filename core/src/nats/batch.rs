@@ -2,12 +2,14 @@
 
 use std::{collections::VecDeque, pin::pin};
 
-use async_nats::{Client, HeaderMap, Message, StatusCode, Subscriber, client::PublishErrorKind};
+use async_nats::{Client, HeaderMap, Message, Request, StatusCode, Subscriber, client::PublishErrorKind};
 use bytes::Bytes;
-use futures_util::StreamExt;
-use tokio::time::{Instant, sleep_until};
+use futures_util::{StreamExt, future::join_all};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, connection::Connection, deadline::overdue, parse_answer};
+use super::{
+    Ack, Error, Load, Nats, Permit, STORE_TIMEOUT, ask, connection::Connection, deadline::overdue, parse_answer,
+};
 
 const SPARE_INBOXES: usize = 64;
 /// A batch waits for room in its budget in slices of this weight, so that other publishes get in between.
@@ -132,9 +134,26 @@ impl Nats {
         self.store_all_by(messages, Instant::now() + STORE_TIMEOUT).await
     }
 
-    /// The same for messages whose keys are known to be new, which spares a copy of each.
-    pub async fn store_all_once(&self, messages: Vec<Outgoing>) -> Vec<Result<Ack, Error>> {
-        self.send_all(messages, Instant::now() + STORE_TIMEOUT).await
+    /// For messages that JetStream refuses unless they come in order, and whose keys are new. Thousands of callers may
+    /// have a few each, so a few need no inbox of their own.
+    pub async fn store_chain(&self, messages: Vec<Outgoing>) -> Vec<Result<Ack, Error>> {
+        let (deadline, (count, weight)) = (Instant::now() + STORE_TIMEOUT, next_slice(&messages));
+        if count < messages.len() {
+            return Box::pin(self.send_all(messages, deadline)).await;
+        }
+        let Ok(permit) = timeout_at(deadline, self.reserve(Load::Publish(weight))).await else {
+            return vec![Err(Error::Congested); count];
+        };
+        let mut unanswered = Unanswered::new(permit, deadline);
+        let connection = self.connection();
+        let request = |Outgoing { subject, headers, payload }| {
+            ask(&connection.client, subject, Request { headers, payload: Some(payload), ..Request::new() })
+        };
+        let answers = connection.within(deadline, pin!(join_all(messages.into_iter().map(request)))).await;
+        let outcomes = answers.map(|answers| answers.into_iter().map(|answer| parse_answer(&answer?)).collect());
+        let outcomes = outcomes.unwrap_or_else(|error| vec![Err(error); count]);
+        unanswered.release();
+        outcomes
     }
 
     pub(super) async fn store_all_by(&self, messages: Vec<Outgoing>, deadline: Instant) -> Vec<Result<Ack, Error>> {

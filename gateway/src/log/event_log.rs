@@ -56,8 +56,8 @@ pub trait EventLog: Send + Sync {
 
     fn append(&self, message: Outgoing) -> Answer<'_, Ack>;
 
-    /// Sends the messages in order, without waiting for each one's answer. Any of them may fail, and a later one may
-    /// then be stored all the same.
+    /// Sends the messages without waiting for each one's answer. Any of them may fail or be overtaken, so only their own
+    /// conditions keep them in order.
     fn append_all(&self, messages: Vec<Outgoing>) -> BoxFuture<'_, Vec<Result<Ack, Error>>>;
 }
 

@@ -4,7 +4,7 @@
 //! `PREFIX_runs.TOPIC`, which lies outside the channel but in its stream. A record, on `PREFIX_runs.TOPIC.id*ID`, is a
 //! copy of a named run's last marker, by which the run is found once another has followed it.
 
-use async_nats::HeaderMap;
+use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_core::{
@@ -180,12 +180,12 @@ pub fn run_event(
 ) -> Outgoing {
     let (mut headers, Serial { upload, number, bytes }) = (HeaderMap::new(), serial);
     let bytes = bytes.map_or_else(String::new, |(start, end)| format!(".{start:x}.{end:x}"));
-    headers.insert(RUN_HEADER, run.to_string());
-    headers.insert(SERIAL_HEADER, format!("{upload:x}.{number:x}{bytes}"));
+    headers.insert(const { HeaderName::from_static(RUN_HEADER) }, run.to_string());
+    headers.insert(const { HeaderName::from_static(SERIAL_HEADER) }, format!("{upload:x}.{number:x}{bytes}"));
     match condition {
         Condition::LastMarker(subject, sequence) => {
             headers.insert(EXPECTED_HEADER, sequence.to_string());
-            headers.insert(EXPECTED_SUBJECT_HEADER, subject);
+            headers.insert(const { HeaderName::from_static(EXPECTED_SUBJECT_HEADER) }, subject);
         }
         Condition::LastKey(key) => headers.insert(EXPECTED_KEY_HEADER, key),
     }

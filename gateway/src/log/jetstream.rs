@@ -81,6 +81,6 @@ impl EventLog for JetStream {
     }
 
     fn append_all(&self, messages: Vec<Outgoing>) -> BoxFuture<'_, Vec<Result<Ack, Error>>> {
-        Box::pin(self.nats.store_all_once(messages))
+        Box::pin(self.nats.store_chain(messages))
     }
 }

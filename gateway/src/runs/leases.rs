@@ -127,7 +127,8 @@ impl Leases {
                 *end = (*end + BETWEEN_LOOKS).min(now + marker.lease()).max(now + LAST_CHANCE);
             }
             lapsed.extend((*end <= now).then(|| (topic.clone(), marker.clone())));
-            !marker.is_named() || self.interests.find(&**topic).is_some()
+            // A poll that doesn't wait has left again before a lapsed run's last chance is over.
+            !marker.is_named() || now < *end && *end <= now + LAST_CHANCE || self.interests.find(&**topic).is_some()
         });
         lapsed
     }

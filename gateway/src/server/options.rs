@@ -28,7 +28,7 @@ pub struct Options {
     /// After a drain, the longest wait for Prometheus to scrape once more, if one has been [default: 35s; 0s for `dev`]
     #[arg(long, env = "TIDEGATE_SCRAPE_WAIT", value_name = "DURATION", value_parser = parse_duration)]
     pub(crate) scrape_wait: Option<Duration>,
-    /// On SIGTERM, runs' uploads get this long to end before they are aborted [default: 60s; 1s for `dev`]
+    /// On SIGTERM, runs' uploads get this long to end before they are refused [default: 60s; 1s for `dev`]
     #[arg(long, env = "TIDEGATE_UPLOAD_GRACE", value_name = "DURATION", value_parser = parse_duration)]
     pub(crate) upload_grace: Option<Duration>,
     /// The most streams and polls at a time [default: just under the limit of open files]

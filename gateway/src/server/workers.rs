@@ -50,7 +50,8 @@ async fn server(
 
 fn spawn(number: usize, state: Arc<GatewayState>, tls: Option<TlsAcceptor>) -> io::Result<Handoff> {
     let (handoff, mut connections): (Handoff, _) = mpsc::unbounded_channel();
-    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime =
+        runtime::Builder::new_current_thread().enable_all().on_thread_park(shares::cadence::before_idling).build()?;
     let work = async move || {
         spawn_local(abort_on_panic(shares::run_rounds()));
         let Ok(server) = server(&state, &Fanout::new(&state.admission, &state.roster), false, tls).await else {

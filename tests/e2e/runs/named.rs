@@ -245,7 +245,7 @@ async fn a_stop_that_races_the_start_always_ends_the_run() {
 async fn a_run_lives_while_it_has_requests_and_is_aborted_without() {
     let site = Site::start("access: {anonymous: true}\nruns: {idleTimeout: 3s}").await;
     let mut doomed = site.gateway(&[]).await;
-    for topic in ["read", "unread"] {
+    for topic in ["read", "unread", "polled"] {
         doomed.write(&format!("a&topic={topic}"), "1\n").await;
     }
     doomed.process.kill();
@@ -261,6 +261,8 @@ async fn a_run_lives_while_it_has_requests_and_is_aborted_without() {
     assert_eq!(to_the_end(&mut reader).await, ["1", "2", "aborted"]);
     assert!(last_request.elapsed() >= Duration::from_millis(2500));
     silent.refusal(408).await;
+    let poll = async || site.dev.poll(&format!("{PATH}/events?topic=polled&run=id:a")).await;
+    eventually("a poll that never waits is told", async || poll().await["end"]["reason"] == "aborted").await;
     for topic in ["unread", "silent"] {
         assert_eq!(site.dev.conflict(&format!("a&topic={topic}&offset=1"), "2\n").await, "ended 1 aborted");
     }

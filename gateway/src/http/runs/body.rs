@@ -19,7 +19,7 @@ use crate::{
         verbatim::Cutter,
     },
     runs::Upload,
-    shares::{self, Held, Resource},
+    shares::{self, Held, Resource, cadence},
 };
 
 /// What an upload counts for at least, which bounds their number. Up to this, a full gateway lets it go on.
@@ -127,7 +127,15 @@ impl Body<'_> {
                     None => {
                         self.hold(0)?;
                         let next = timeout(self.idle_timeout, self.pieces.next());
-                        next.await.map_err(|_| idle(self.idle_timeout))?
+                        let piece = next.await.map_err(|_| idle(self.idle_timeout))?;
+                        // A large piece shows a sender with more to come, and is worth a write of its own.
+                        if piece
+                            .as_ref()
+                            .is_some_and(|piece| piece.as_ref().is_ok_and(|piece| piece.len() < BASE_SHARE))
+                        {
+                            cadence::wait_for_others().await;
+                        }
+                        piece
                     }
                 };
                 let broken = |error| Kind::BadRequest.because(format_args!("the body is broken: {error}"));

@@ -1,5 +1,7 @@
 //! Stores an upload's events as they come, for as long as the request may write.
 
+use futures_util::{StreamExt, stream::FuturesUnordered};
+
 use super::{body::Body, failure::Failure};
 use crate::{
     broker::Outlet,
@@ -24,6 +26,14 @@ impl Call<'_> {
         }
     }
 
+    async fn stopping(&self, writer: &Writer<'_>, upload: &Upload) -> Failure {
+        tokio::select! {
+            biased;
+            refusal = self.interruption(writer) => refusal.into(),
+            halt = upload.hold() => halt.into(),
+        }
+    }
+
     /// `repeat` has what the run may have of the body's start.
     pub(super) async fn store_body(
         &self,
@@ -45,10 +55,11 @@ impl Call<'_> {
                 self.store_events(outlet, upload, &events).await?;
             }
         };
+        // In there it is polled only when it is woken itself, and not for each token.
+        let mut stopping = FuturesUnordered::from_iter([self.stopping(writer, upload)]);
         tokio::select! {
             biased;
-            refusal = self.interruption(writer) => Err(refusal.into()),
-            halt = upload.hold() => Err(halt.into()),
+            Some(failure) = stopping.next() => Err(failure),
             stored = storing => stored,
         }
     }
