@@ -485,7 +485,7 @@ spec:
                 properties:
                   idleTimeout:
                     default: 5m
-                    description: An upload that brings nothing for this long is aborted.
+                    description: A run that gets nothing for this long is aborted. A reader waits as long for a named run to start.
                     maxLength: 64
                     type: string
                     x-kubernetes-validations:

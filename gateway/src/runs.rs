@@ -26,6 +26,7 @@ mod repeat;
 mod tally;
 mod upload;
 mod waiting;
+mod window;
 
 pub use self::{
     claim::{Halt, Pace},

@@ -16,6 +16,7 @@ use tokio::{
 use super::{
     markers::{LAST_CHANCE, Markers},
     parking::Parking,
+    window::Window,
 };
 use crate::{
     feed::{Feed, MarkerObserver},
@@ -42,12 +43,19 @@ pub struct Leases {
     /// The last marker of each topic's open run, and when its lease ends.
     open: Mutex<BTreeMap<Box<str>, (StoredMarker, Instant)>>,
     interests: InUse<Box<str>, watch::Sender<u64>>,
+    /// These two are a feed's too, and need the same lifetime.
     pub parking: Parking,
+    pub window: Window,
 }
 
-/// Has the sequence of its topic's latest marker. A named run is watched only while somebody holds this, since such runs
-/// are open with no connection, and so nothing else would bound their number.
-pub type Interest = Arc<watch::Sender<u64>>;
+/// Held by a topic's readers and uploads. A named run is watched only while somebody holds this, since such runs are open
+/// with no connection, and so nothing else would bound their number.
+#[derive(Clone)]
+pub struct Interest {
+    pub leases: Arc<Leases>,
+    /// The sequence of the topic's latest marker.
+    pub markers: Arc<watch::Sender<u64>>,
+}
 
 impl Leases {
     /// From this call on, the pump shows them every marker.
@@ -65,8 +73,8 @@ impl Leases {
         feed.observer(start).ok_or_else(|| Error::Interrupted("the channel's markers are not those of runs".to_owned()))
     }
 
-    pub fn interest(&self, topic: &str) -> Interest {
-        self.interests.get(topic.into())
+    pub fn interest(self: Arc<Self>, topic: &str) -> Interest {
+        Interest { markers: self.interests.get(topic.into()), leases: self }
     }
 
     /// The topic's [last sign](Markers::last_sign) of a run, which is then sure to get an end. `now` is the server's

@@ -111,8 +111,8 @@ impl<'a> Named<'a> {
         (offset, is_text): (u64, bool),
         pace: Pace,
     ) -> Option<(Upload, Found)> {
-        let leases = Leases::of(self.feed).ok()?;
-        let (interest, claim) = (leases.interest(self.topic), leases.parking.take(self.topic)?);
+        let interest = Leases::of(self.feed).ok()?.interest(self.topic);
+        let claim = interest.leases.parking.take(self.topic)?;
         let found = Found::of(&claim.last, claim.last.details.stored);
         let fits = claim.last.is_of(self.id)
             && (found.stored.offset(), found.stored.bytes.is_some(), claim.pace) == (offset, is_text, pace)

@@ -29,10 +29,9 @@ use crate::{
 struct RunReader {
     following: Following,
     tally: Tally,
-    leases: Arc<Leases>,
     /// Set if its request names a run.
     named: Option<Arc<Waiting>>,
-    _interest: Interest,
+    interest: Interest,
 }
 
 /// As [`Cursor::open`]. `None` if there is no run to follow.
@@ -42,9 +41,9 @@ pub async fn open_cursor(
     choice: RunChoice,
     id: Option<&str>,
 ) -> Result<Option<(Cursor, Option<Gap>)>, Error> {
-    let (leases, named) = (Leases::of(feed)?, request.awaited.as_ref().map(|run| Arc::new(Waiting::new(run, id))));
-    let _interest = leases.interest(markers(feed, request).topic);
-    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, leases, named, _interest };
+    let interest = Leases::of(feed)?.interest(markers(feed, request).topic);
+    let named = request.awaited.as_ref().map(|run| Arc::new(Waiting::new(run, id)));
+    let mut reader = RunReader { following: Following::ANY, tally: Tally::AT_START, named, interest };
     let (id, position) = match id.map(|id| (id, id.parse::<Position>())) {
         Some((id, Ok(_))) if id.ends_with(suffix::ENDED) => return Ok(None),
         // One that still waits for its named run has had nothing, and so begins anew.
@@ -100,7 +99,7 @@ impl RunReader {
     ) -> Result<Option<(Following, Position, View)>, Error> {
         // The view comes first, so that a run that starts between the two questions is past its end.
         let view = feed.view().await?;
-        let last = self.leases.watch_last(markers(feed, request), view.stream.now).await?;
+        let last = self.interest.leases.watch_last(markers(feed, request), view.stream.now).await?;
         let run = match (choice, &self.named) {
             (_, Some(named)) => markers(feed, request).of_named(&named.id, last.as_ref()).await?,
             (RunChoice::Open, _) if last.as_ref().is_none_or(|last| !last.is_open()) => return Ok(None),
@@ -119,7 +118,7 @@ impl RunReader {
     /// The run that was open at this sequence, as far as the markers that are retained tell. `None` also if the request
     /// names another.
     async fn run_at(&self, markers: Markers<'_>, sequence: u64, now: u64) -> Result<Option<u64>, Error> {
-        let witness = match self.leases.watch_last(markers, now).await? {
+        let witness = match self.interest.leases.watch_last(markers, now).await? {
             Some(last) if last.sequence > sequence => markers.after(sequence).await?,
             last => last.filter(|last| last.is_open()),
         };
@@ -154,7 +153,7 @@ impl Selector for RunReader {
         let before = self.following;
         let is_own = self.following.admits(part);
         if let (Following::Waiting(_), Following::Run(run), true) = (before, self.following, is_own) {
-            self.leases.watch_unmarked(run, event);
+            self.interest.leases.watch_unmarked(run, event);
         }
         let is_complete = self.following.outcome() == Some(Outcome::Complete);
         match (is_own || is_complete).then(|| self.tally.count(event.serial(), sequence)) {

@@ -162,14 +162,15 @@ impl Upload {
     async fn send(&self, claim: &mut Claim, events: &[Uploaded]) -> Result<(), Halt> {
         let length = if events.len() > 1 && self.may_chain().await? { self.longest_chain.get() } else { 1 };
         let (events, log) = (&events[..events.len().min(length)], &self.feed.log);
+        let place = self.interest.leases.window.enter(events.len()).await;
         let (subject, markers) =
             (format::event_subject(&log.subject_prefix, &self.topic), Markers { log, topic: &self.topic }.subject());
         let (mut reached, mut last_key) = (claim.last.details.stored, None::<String>);
-        let mut messages = events.iter().enumerate().map(|(place, event)| {
+        let mut messages = events.iter().enumerate().map(|(index, event)| {
             let bytes = reached.bytes.zip(event.reach);
             let serial = Serial { upload: claim.last.details.upload, number: reached.events as u32, bytes };
             reached = with(reached, event);
-            let key = (place + 1 < events.len()).then(|| self.new_key());
+            let key = (index + 1 < events.len()).then(|| self.new_key());
             let follows = std::mem::replace(&mut last_key, key);
             let condition =
                 follows.as_deref().map_or(Condition::LastMarker(&markers, claim.last.sequence), Condition::LastKey);
@@ -177,8 +178,8 @@ impl Upload {
         });
         claim.is_unsure = true;
         let outcomes = match events.len() {
-            1 if let Some(only) = messages.next() => vec![self.writer.append(only).await],
-            _ => Box::pin(self.writer.append_all(messages.collect())).await,
+            1 if let Some(only) = messages.next() => vec![place.write(self.writer.append(only)).await],
+            _ => place.write(self.writer.append_all(messages.collect())).await,
         };
         let stored = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
         claim.last.details.stored = events[..stored].iter().fold(claim.last.details.stored, with);
@@ -225,7 +226,7 @@ impl Upload {
 
     /// Renews the run until it has an end that this request didn't choose, or another writer.
     pub async fn hold(&self) -> Halt {
-        let (mut markers, mut looked) = (self.interest.subscribe(), None);
+        let (mut markers, mut looked) = (self.interest.markers.subscribe(), None);
         // One may have come since the claim was made.
         markers.mark_changed();
         loop {
@@ -291,7 +292,7 @@ impl Upload {
             self.mark(None).await?;
         }
         let claim = self.claim.lock().await.clone();
-        Leases::of(&self.feed)?.parking.leave(&self.topic, claim, &self.feed.log.account);
+        self.interest.leases.parking.leave(&self.topic, claim, &self.feed.log.account);
         Ok(())
     }
 }
