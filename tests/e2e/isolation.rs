@@ -11,5 +11,6 @@ mod pools;
 mod rates;
 mod reads;
 mod revocations;
+mod runs;
 mod strangers;
 mod time;

@@ -4,7 +4,7 @@
 //! further one only if it directly follows the one before in the stream. So what is stored of a chain is always its
 //! start, and the request needs no answer before it sends the next event.
 
-use std::{cell::Cell, sync::Arc, time::Duration};
+use std::{cell::Cell, sync::Arc};
 
 use tokio::{
     sync::Mutex,
@@ -30,8 +30,6 @@ use crate::{
     },
 };
 
-/// For this long the stream is taken to have as many replicas as it had.
-const STATE_LIFE: Duration = Duration::from_secs(1);
 /// How often a start looks again after losing a race.
 const START_TRIES: usize = 4;
 
@@ -47,8 +45,6 @@ pub struct Upload {
     is_busy: Cell<bool>,
     /// The most events in the next chain. It shrinks where others' messages keep breaking chains.
     longest_chain: Cell<usize>,
-    /// Whether the stream has one replica, and when it was asked.
-    is_single: Cell<Option<(bool, Instant)>>,
     /// The last key that was used. The first is random.
     key: Cell<u64>,
     interest: Interest,
@@ -105,7 +101,6 @@ impl Upload {
             has_ended: Cell::new(false),
             is_busy: Cell::new(false),
             longest_chain: Cell::new(Self::MOST_EVENTS),
-            is_single: Cell::new(None),
             key: Cell::new(fastrand::u64(..)),
             interest,
         }
@@ -160,9 +155,11 @@ impl Upload {
 
     /// Sends one chain, from the start of `events`.
     async fn send(&self, claim: &mut Claim, events: &[Uploaded]) -> Result<(), Halt> {
-        let length = if events.len() > 1 && self.may_chain().await? { self.longest_chain.get() } else { 1 };
+        let window = &self.interest.leases.window;
+        let length =
+            if events.len() > 1 && window.takes_chains(&self.feed).await? { self.longest_chain.get() } else { 1 };
         let (events, log) = (&events[..events.len().min(length)], &self.feed.log);
-        let place = self.interest.leases.window.enter(events.len()).await;
+        let place = window.enter(events.len()).await;
         let (subject, markers) =
             (format::event_subject(&log.subject_prefix, &self.topic), Markers { log, topic: &self.topic }.subject());
         let (mut reached, mut last_key) = (claim.last.details.stored, None::<String>);
@@ -191,17 +188,6 @@ impl Upload {
         }
         claim.is_unsure = false;
         Ok(())
-    }
-
-    /// Each replica checks a chain's links by itself. One that has just caught up knows no last key, and would drop
-    /// events that the others store. So a replicated stream gets one event at a time.
-    async fn may_chain(&self) -> Result<bool, Error> {
-        if let Some((is_single, _)) = self.is_single.get().filter(|(_, asked)| asked.elapsed() < STATE_LIFE) {
-            return Ok(is_single);
-        }
-        let is_single = !self.feed.log.last_state().replicated && !Box::pin(self.feed.view()).await?.stream.replicated;
-        self.is_single.set(Some((is_single, Instant::now())));
-        Ok(is_single)
     }
 
     fn new_key(&self) -> String {
