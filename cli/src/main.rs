@@ -70,7 +70,13 @@ async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    let Cli { command } = Cli::parse();
+    let Cli { command } = Cli::try_parse().unwrap_or_else(|error| {
+        let _ = error.print();
+        if error.use_stderr() {
+            upload::spare_the_job();
+        }
+        std::process::exit(error.exit_code())
+    });
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     // This thread is the gateway's first worker, so that with one worker no event crosses threads.
     let outcome = runtime::Builder::new_current_thread()

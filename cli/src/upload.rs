@@ -7,6 +7,7 @@ mod unnamed;
 mod writer;
 
 use std::{
+    env,
     io::{self, IsTerminal, Write},
     time::Duration,
 };
@@ -38,11 +39,15 @@ pub struct Options {
 
 /// `remote` is an error if the command's arguments were wrong. Prints the gateway's last answer.
 pub async fn run(remote: anyhow::Result<Remote>, options: Options) -> anyhow::Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let [interrupt, terminate, hangup] =
+        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+    let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+    // Tells whether a person has stopped the job, who won't try it again.
     let mut signalled = async || {
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+            _ = interrupt.recv() => true,
+            _ = terminate.recv() => false,
+            _ = hangup.recv() => false,
         }
     };
     let writer = remote.and_then(|remote| writer_for(remote, options));
@@ -52,7 +57,10 @@ pub async fn run(remote: anyhow::Result<Remote>, options: Options) -> anyhow::Re
         Ok(mut writer) => tokio::select! {
             // A signal to the whole pipeline ends the input too, and that must not pass for the log's end.
             biased;
-            () = signalled() => {
+            is_for_good = signalled() => {
+                if !is_for_good {
+                    writer.leave_to_another_try();
+                }
                 spool.break_off(anyhow!("a signal stopped the command before its input had ended"));
                 timeout(LAST_WORD, writer.write(&spool)).await.unwrap_or_else(|_| Err(Stop::Failed(anyhow!("a signal stopped the command"))))
             }
@@ -69,10 +77,18 @@ pub async fn run(remote: anyhow::Result<Remote>, options: Options) -> anyhow::Re
         note("the rest of the input is read and dropped, so that its writer can finish");
         tokio::select! {
             () = spool.discard() => {}
-            () = signalled() => {}
+            _ = signalled() => {}
         }
     }
     std::process::exit(status)
+}
+
+/// For a command line that can't be parsed. If it was meant to stream, this reads the input to its end all the same.
+pub fn spare_the_job() {
+    let has = |word: &str| env::args_os().any(|argument| argument == word);
+    if has("publish") && (has("--stream") || env::var_os("TIDEGATE_STREAM").is_some()) && !io::stdin().is_terminal() {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+    }
 }
 
 fn print(answer: &Value) -> anyhow::Result<()> {

@@ -29,7 +29,7 @@ const OWN_IDLE_TIMEOUT: &str = "30s";
 /// How long it tries with no success: while the input goes on, and after its end.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(300), Duration::from_secs(45)];
 /// The same if no gateway has answered yet.
-const FIRST_PATIENCE: [Duration; 2] = [PATIENCE[0], Duration::from_secs(3)];
+const FIRST_PATIENCE: [Duration; 2] = [PATIENCE[0], Duration::from_secs(10)];
 /// The same if the topic has an open run. It outlasts that of a command that was killed.
 const TOPIC_PATIENCE: [Duration; 2] = [Duration::from_secs(40); 2];
 
@@ -47,6 +47,8 @@ pub struct Writer {
     offset: u64,
     has_started: bool,
     has_had_answer: bool,
+    /// The run stays open if the input breaks off.
+    is_left_open: bool,
     largest_body: usize,
 }
 
@@ -66,12 +68,27 @@ impl Writer {
         let (is_id_made_up, id) = (id.is_none(), id.unwrap_or_else(|| format!("log-{:016x}", fastrand::u64(..))));
         let is_word = !id.is_empty() && id.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_'));
         ensure!(is_word, "a run's id has only ASCII letters, digits, - and _, and this one is {}", quoted(&id));
-        let (offset, has_started, has_had_answer) = Default::default();
-        Ok(Self { remote, id, is_id_made_up, format, offset, has_started, has_had_answer, largest_body: LARGEST_BODY })
+        let (offset, has_started, has_had_answer, is_left_open) = Default::default();
+        Ok(Self {
+            remote,
+            id,
+            is_id_made_up,
+            format,
+            offset,
+            has_started,
+            has_had_answer,
+            is_left_open,
+            largest_body: LARGEST_BODY,
+        })
     }
 
     pub fn format(&self) -> Format {
         self.format
+    }
+
+    /// Only a run whose id the user has chosen can have one.
+    pub fn leave_to_another_try(&mut self) {
+        self.is_left_open = !self.is_id_made_up;
     }
 
     /// Gives the gateway's last answer, with the run's id.
@@ -80,7 +97,8 @@ impl Writer {
         loop {
             let (batch, sent) = (spool.batch(self.largest_body), Instant::now());
             let fault = spool.fault().filter(|_| batch.is_last);
-            let end = batch.is_last.then_some(if fault.is_some() { "aborted" } else { "complete" });
+            let end = if fault.is_some() { "aborted" } else { "complete" };
+            let end = (batch.is_last && !self.is_left_open).then_some(end);
             let next = match self.send(&batch, end).await {
                 Ok(Answer { status: StatusCode::OK, json: mut run, .. }) if run["events"].is_u64() => {
                     spool.forget(batch.pieces);

@@ -80,8 +80,7 @@ pub async fn list(
     while let Some(last) = next.filter(|last| !last.is_from_before_a_reset()) {
         make_room()?;
         let (start, events) = (start_of(markers, &last).await?, past::extent(feed, topic, &last).await?.events);
-        // An earlier release ends a run without its id.
-        let id = last.details.id.or_else(|| start.as_ref()?.details.id.clone());
+        let id = last.details.id;
         runs.push(Entry { id, started: start.as_ref().map(|start| rfc3339(start.time)), events, end: last.marker.end });
         next = preceding(markers, start.as_ref()).await?;
         if let Some(start) = start.filter(|_| next.is_some() && (runs.len() >= limit || Instant::now() > deadline)) {

@@ -82,6 +82,18 @@ impl Markers<'_> {
     }
 
     async fn find(&self, lookup: Lookup<'_>) -> Result<Option<StoredMarker>, Error> {
+        let Some(mut found) = self.read(lookup).await? else { return Ok(None) };
+        // An earlier release ends a named run with a marker that lacks its id. The run's marker before has that.
+        if !found.is_open() && !found.has_full_count && found.details.upload == 0 && found.previous > 0 {
+            let before = Box::pin(self.read(Lookup::After(found.previous - 1, &self.subject()))).await?;
+            if let Some(before) = before.filter(|before| before.marker.run == found.marker.run) {
+                found.details = before.details;
+            }
+        }
+        Ok(Some(found))
+    }
+
+    async fn read(&self, lookup: Lookup<'_>) -> Result<Option<StoredMarker>, Error> {
         Ok(self.log.call(self.log.raw.message(lookup)).await?.as_ref().and_then(format::read_marker))
     }
 

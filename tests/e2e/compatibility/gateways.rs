@@ -89,6 +89,7 @@ async fn named_runs_wait_for_the_last_released_gateway_which_can_still_read_and_
     let site = Site::start(RUNS).await;
     site.dev.write("a&end=complete", "one\ntwo\n").await;
     site.dev.write("b", "three\n").await;
+    site.dev.write("a&topic=stopped", "one\n").await;
     site.dev.stop("never").await;
     let mut old = Released::Last.gateway(&site.nats).await;
     let start = || site.dev.part("c&topic=other&end=complete").body("x");
@@ -101,10 +102,14 @@ async fn named_runs_wait_for_the_last_released_gateway_which_can_still_read_and_
     assert_eq!(follow(&old, "topic=t&from=earliest").await.replayed().await, ["one", "two", "three"]);
     site.dev.write("b&offset=1&end=complete", "four\n").await;
     assert_eq!(to_the_end(&mut follow(&old, "topic=t&run=latest").await).await, ["three", "four", "complete"]);
+    cancel(&old, "stopped").await;
+    assert_eq!(site.dev.conflict("a&topic=stopped&offset=1", "two\n").await, "ended 1 cancelled");
 
     old.process.signal(Signal::TERM);
     old.process.exit().await;
     eventually("named runs start", async || start().send().await.unwrap().status() == 200).await;
+    site.dev.write("b&topic=stopped", "one\n").await;
+    assert_eq!(to_the_end(&mut follow(&site.dev, "topic=stopped&run=id:a").await).await, ["one", "cancelled"]);
 }
 
 #[tokio::test]

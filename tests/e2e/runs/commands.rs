@@ -31,6 +31,10 @@ fn publish(gateway: &Gateway, topic: &str, flags: &[&str]) -> Child {
     spawn(&[&["publish", "--stream", &gateway.url(&format!("{PATH}?topic={topic}")), "--token", TOKEN], flags].concat())
 }
 
+fn terminate(command: &Child) {
+    kill_process(Pid::from_raw(command.id().unwrap().cast_signed()).unwrap(), Signal::TERM).unwrap();
+}
+
 /// Fails on a broken pipe, as a job would.
 async fn feed(command: &mut Child, input: impl AsRef<[u8]>) {
     within("room in the pipe", command.stdin.as_mut().unwrap().write_all(input.as_ref())).await.unwrap();
@@ -72,7 +76,7 @@ async fn a_piped_log_is_live_and_both_commands_exit_by_the_outcome() {
         match topic {
             "complete" => drop(publish.stdin.take()),
             "cancelled" => cancel(&site.dev, topic).await,
-            _ => kill_process(Pid::from_raw(publish.id().unwrap().cast_signed()).unwrap(), Signal::TERM).unwrap(),
+            _ => terminate(&publish),
         }
         assert_eq!(within("tail's end", tail.wait()).await.unwrap().code(), Some(statuses[0]), "{topic}");
         if topic == "cancelled" {
@@ -115,6 +119,7 @@ async fn a_log_that_cannot_be_stored_is_read_to_its_end_and_then_fails() {
         let command = spawn(&[&["publish", "--stream"], args].concat());
         expect(&finish(command, input.to_owned() + &much()).await, 1, cause);
     }
+    expect(&finish(publish(&site.dev, "t", &["--split", "lines"]), much()).await, 2, "--split");
     assert_eq!(log(&site.dev, "default").await, ["1", "aborted"]);
     let large = format!("data: 1\n\ndata: {}\n\n", "x".repeat(300_000));
     expect(&finish(publish(&site.dev, "large", &["--sse"]), large).await, 1, "maxEventSize");
@@ -124,7 +129,21 @@ async fn a_log_that_cannot_be_stored_is_read_to_its_end_and_then_fails() {
 #[tokio::test]
 async fn a_second_try_with_the_same_id_goes_on_unless_its_log_differs() {
     let site = Site::start(RUNS).await;
-    site.dev.write("job", "1\n2\n").await;
+    let (mut evicted, mut reader) =
+        (publish(&site.dev, "t", &["--run", "job"]), follow(&site.dev, "topic=t&run=id:job").await);
+    feed(&mut evicted, "1\n2\n").await;
+    while reader.next().await.data != "2" {}
+    terminate(&evicted);
+    assert_eq!(
+        within("its end", async {
+            let _input = evicted.stdin.take();
+            evicted.wait().await
+        })
+        .await
+        .unwrap()
+        .code(),
+        Some(1)
+    );
     expect(&finish(publish(&site.dev, "t", &["--run", "job"]), "1\nother\n").await, 1, "another id");
     expect(&finish(publish(&site.dev, "t", &["--run", "job"]), "1\n2\n3\n").await, 0, "");
     assert_eq!(log(&site.dev, "t").await, ["1", "2", "3", "complete"]);

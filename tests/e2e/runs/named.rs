@@ -79,6 +79,8 @@ async fn a_bad_request_names_its_cause() {
     for (rest, cause) in [
         ("a.b", "a run's id has"),
         (&"x".repeat(129), "1 to 128"),
+        ("&offset=0", "id is missing"),
+        ("&end=aborted", "id is missing"),
         ("a&offset=-1", "offset is"),
         ("a&end=cancelled", "complete or aborted"),
         ("a&split=lines", "split is"),

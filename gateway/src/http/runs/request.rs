@@ -43,6 +43,15 @@ impl Call<'_> {
         topic.map_or(Ok(Topic::default()), |topic| topic.parse().map_err(|error| Kind::BadRequest.because(error)))
     }
 
+    /// With an empty id, a named run's URL is that of a run without a name, and each part would be a complete run.
+    pub(super) fn check_for_empty_id(&self) -> Result<(), Refusal> {
+        let has = |name| self.query().all(name).next().is_some();
+        match self.request.path().ends_with('/') && ["offset", "end", "split"].into_iter().any(has) {
+            true => Err(Kind::BadRequest.because("the run's id is missing: offset, end and split are for /runs/ID")),
+            false => Ok(()),
+        }
+    }
+
     pub(super) fn part(&self) -> Result<Part, Refusal> {
         let (query, longest) = (self.query(), self.idle_timeout()?);
         let offset = match query.only("offset")? {

@@ -38,7 +38,7 @@ impl RunState {
                 ("differs", format!("the run was started {} split=none", if is_text { "with" } else { "without" }))
             }
             Conflict::Expired => {
-                ("expired", format!("what the request repeats has expired, and can't be compared: go on from {offset}"))
+                ("expired", format!("what the request repeats has expired, and can't be compared. The run has {has}"))
             }
             Conflict::Short => ("short", format!("the body ends before the {has} that the run has, {another}")),
             Conflict::TakenOver => (TAKEN_OVER, "a later request has taken the run over".to_owned()),
@@ -54,8 +54,9 @@ impl RunState {
             Failure::Halted(Halt::TakenOver) => Conflict::TakenOver,
             Failure::Halted(halt) => return not_begun(halt),
             Failure::Refused(refusal) | Failure::SourceFailed(refusal) | Failure::EndsInsideALine(refusal) => {
-                let (end, events) = (self.end.map_or("still open", Outcome::reason), self.stored.events);
-                let detail = format!("{}. The run is {end} after {events} events", refusal.detail);
+                let end =
+                    self.end.map(|end| format!(". The run is {} after {} events", end.reason(), self.stored.events));
+                let detail = refusal.detail + &end.unwrap_or_default();
                 return Refusal { detail, ..refusal }.with(json!(self));
             }
         };

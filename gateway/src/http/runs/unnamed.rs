@@ -37,6 +37,7 @@ impl Call<'_> {
     pub(in crate::http) async fn upload(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let (state, writer) = (self.state, self.admit_writer(Action::Upload).await?);
         let (topic, mut body) = (self.run_topic()?, self.upload_body(payload, None)?);
+        self.check_for_empty_id()?;
         state.admission.drain.refuse_once_begun()?;
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
