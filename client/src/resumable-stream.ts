@@ -1,11 +1,12 @@
 // The interface of the package `resumable-stream`, on runs. Each stream is the one run of a topic of its own.
 import { guard } from "./error.js";
+import { TidegateError } from "./index.js";
 import { followRun } from "./run.js";
 import { channel, type RunList } from "./server/channel.js";
 import { claim, CLAIM, RIVALS } from "./server/claim.js";
 import { createHttp, type ChannelOptions } from "./server/http.js";
-import { pipe } from "./server/pipe.js";
-import { textOf } from "./server/source.js";
+import { abortRun, pipe } from "./server/pipe.js";
+import { checkSource, textOf } from "./server/source.js";
 import { signToken } from "./server/token.js";
 import { Upload } from "./server/upload.js";
 
@@ -99,13 +100,30 @@ export function createResumableStreamContext(options: CreateResumableStreamConte
     return key === undefined ? undefined : () => signToken({ key, subject, claims: { topics: [topic] } });
   }
 
+  /** Aborts `stop` at a 401 that a fresh token hasn't mended. The reader would otherwise go on asking for tokens. */
+  function fetchUntilRefused(stop: AbortController): ChannelOptions["fetch"] {
+    const setting = subscriberToken ? "subscriberToken" : "jwtKey, or the variable TIDEGATE_JWT_KEY";
+    let wasRefused = false;
+    return async (url, init) => {
+      const response = await (options.fetch ?? fetch)(url, init);
+      const { status } = response;
+      if (status === 401 && (wasRefused || (!subscriberToken && key === undefined))) {
+        const { detail = "HTTP 401" } = (await response.json().catch(() => ({}))) as { detail?: string };
+        const message = `Reading the stream was refused: check the option ${setting} (${detail})`;
+        stop.abort(new TidegateError({ reason: "unauthorized", message, status }));
+      }
+      wasRefused = status === 401;
+      return response;
+    };
+  }
+
   /** Connects only when it is read. Aborting `stop` makes it error. */
   function read(streamId: string, skipCharacters = 0, stop = new AbortController()): ReadableStream<string> {
     const run = followRun(url, {
       topic: topicOf(streamId),
       run: `id:${RUN_ID}`,
       token: tokenFor(streamId),
-      fetch: options.fetch,
+      fetch: fetchUntilRefused(stop),
       backoff: BACKOFF,
       signal: stop.signal,
     });
@@ -144,14 +162,21 @@ export function createResumableStreamContext(options: CreateResumableStreamConte
     });
     if (!(await claim(upload))) return (await resumeExistingStream(streamId, skipCharacters)) ?? null;
 
+    let source: ReadableStream<string>;
+    try {
+      source = checkSource(makeStream());
+    } catch (error) {
+      await abortRun(upload);
+      throw error;
+    }
     const reader = new AbortController();
-    const written = pipe(upload, (stop) => textOf(makeStream(), stop)).catch((error: { reason?: string }) => {
+    const written = pipe(upload, (stop) => textOf(source, stop)).catch((error: { reason?: string }) => {
       // After a failure of the source, the reader gets the text so far and then the run's end.
       if (error.reason !== "source") reader.abort(error);
       guard(() => onError(error));
     });
     waitUntil?.(written);
-    return read(streamId, skipCharacters, reader);
+    return read(streamId, 0, reader);
   };
 
   return {

@@ -7,9 +7,9 @@ import { AbstractChat, DefaultChatTransport, streamText, UI_MESSAGE_STREAM_HEADE
 import { MockLanguageModelV3 } from "ai/test";
 import { createResumableStreamContext } from "../dist/resumable-stream.js";
 import { channel as connect } from "../dist/server.js";
-import { createChannel, HMAC, JWT_ACCESS, PUBLISH_TOKEN, startGateway } from "./rig/backend.js";
+import { createChannel, HMAC, jwt, JWT_ACCESS, PUBLISH_TOKEN, startGateway } from "./rig/backend.js";
 import { becomes, until } from "./rig/process.js";
-import { listen } from "./rig/relay.js";
+import { listen, startRelay } from "./rig/relay.js";
 import { suite } from "./rig/scene.js";
 
 const token = PUBLISH_TOKEN;
@@ -146,6 +146,60 @@ suite("the resumable-stream adapter", () => {
     assert.equal(await readAll(await keyless.resumableStream("2", text)), " threw unauthorized");
     await written();
     assert.throws(() => createResumableStreamContext({ waitUntil: null }), /TIDEGATE_CHANNEL_URL/);
+  });
+
+  test("a wrong key or token fails at once, and names its setting", async () => {
+    const { channel } = await setUp({ access: JWT_ACCESS });
+    const text = () => ReadableStream.from(["private"]);
+    const context = (options) => createResumableStreamContext({ url: channel.url, token, waitUntil: null, ...options });
+    for (const [id, options, message] of [
+      ["1", { jwtKey: "wrong" }, /jwtKey.*TIDEGATE_JWT_KEY.*signature/],
+      ["2", {}, /jwtKey/],
+      ["3", { subscriberToken: () => "wrong" }, /subscriberToken/],
+    ]) {
+      const stream = await context(options).resumableStream(id, text);
+      const signal = AbortSignal.timeout(8000);
+      await assert.rejects(stream.pipeTo(new WritableStream(), { signal, preventCancel: true }), {
+        status: 401,
+        message,
+      });
+    }
+    const tokens = [jwt({}, -3600), jwt()];
+    const renewed = context({ subscriberToken: () => tokens.shift() });
+    assert.equal(await readAll(await renewed.resumableStream("4", text)), "private");
+    await assert.rejects(context({ token: "wrong" }).resumableStream("5", text), /publish token.*option token/);
+  });
+
+  test("a call rejects with what makeStream throws", async () => {
+    const { context } = await setUp();
+    const failure = new Error("no model");
+    const throws = () => assert.fail(failure);
+    await assert.rejects(context().createNewResumableStream("1", throws), failure);
+    assert.equal(await readAll(await context().resumeExistingStream("1")), " threw aborted");
+  });
+
+  test("a stream's creator skips nothing", async () => {
+    const { context } = await setUp();
+    assert.equal(await readAll(await context().resumableStream("1", () => ReadableStream.from(["whole"]), 3)), "whole");
+  });
+
+  test("text goes on from the very byte up to which a lost request's part has expired", async (t) => {
+    const { channel, context, written } = await setUp();
+    let tries = 0;
+    const { url } = await startRelay(t, channel, (_, request) => {
+      if (!request.body.includes("é")) return undefined;
+      const bytes = Number(request.url.searchParams.get("offset")) + 2;
+      if (tries++) return { status: 409, json: { conflict: "expired", events: 2, bytes, end: null } };
+      request.body = Buffer.from("é");
+      request.url.searchParams.delete("end");
+      return "lose";
+    });
+    const source = feed("é\ufeffrest");
+    await context(url).resumableStream("1", () => source.stream);
+    const stream = await context().resumeExistingStream("1");
+    source.controller.close();
+    await written();
+    assert.equal(await readAll(stream), "é\ufeffrest");
   });
 
   test("a chat on the ai package resumes an answer after its first reader has left", async (t) => {

@@ -5,6 +5,7 @@ import { test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
 import { inspect } from "node:util";
 import { jwtVerify } from "jose";
+import OpenAI from "openai";
 import { TidegateError } from "../dist/index.js";
 import { followRun } from "../dist/run.js";
 import { channel as connect, signToken } from "../dist/server.js";
@@ -68,6 +69,13 @@ suite("a backend's publishing", () => {
     );
   });
 
+  test("half a surrogate pair is published as U+FFFD", async () => {
+    const { channel, jobs } = await setUp();
+    await jobs.publishBatch([{ data: "\ude00😀\ud83d" }]);
+    const { events } = await (await fetch(`${channel.url}/events?from=earliest`)).json();
+    assert.equal(events[0].data, "\ufffd😀\ufffd");
+  });
+
   test("Retry-After is honoured, retries end, and a lasting refusal isn't repeated", async (t) => {
     const channel = await createChannel();
     const limited = { status: 429, headers: { "retry-after": "1" } };
@@ -97,6 +105,11 @@ suite("a backend's publishing", () => {
       [() => jobs.writeRun("t", "1", [], { resume: true }), /must be a function/],
       [() => signToken({ subject: "ann" }), /key must be/],
       [() => signToken({ key: "s3cret", subject: "ann", expiresIn: "1h" }), /expiresIn must be/],
+      ...["sub", "iat", "exp"].map((name) => [
+        () => signToken({ key: "s3cret", subject: "ann", claims: { [name]: 1 } }),
+        new RegExp(`claims can't have ${name}`),
+      ]),
+      [() => jobs.publish("a", 1, { key: "\ud83d" }), /half a surrogate pair/],
     ]) {
       const error = await (async () => call())().catch((error) => error);
       assert.match(error.message, message);
@@ -116,7 +129,7 @@ suite("a backend's publishing", () => {
     const { url } = await backend();
     const status = async (signed, topic) => (await fetch(`${url}${path}/events?topic=${topic}&token=${signed}`)).status;
     for (const key of [file, file.toString()]) {
-      const signed = await signToken({ key, subject: "zoë", claims: { aud: "shop", exp: 1 }, expiresIn: 90 });
+      const signed = await signToken({ key, subject: "zoë", claims: { aud: "shop" }, expiresIn: 90 });
       assert.deepEqual([await status(signed, "user.zoë"), await status(signed, "user.bob")], [200, 403]);
       const { payload } = await jwtVerify(signed, file);
       assert.equal(payload.exp - payload.iat, 90);
@@ -139,7 +152,8 @@ suite("a backend's runs", () => {
       Array.from(body, (byte) => Uint8Array.of(byte)),
     );
     await channel.post("/runs/raw?topic=t&end=complete", new Blob([body], { type: "text/event-stream" }), 200);
-    for (const id of ["whole", "bytes", "raw"]) assert.deepEqual(await stored(channel, id), expected);
+    await jobs.writeRun("t", "buffer", Buffer.from(body));
+    for (const id of ["whole", "bytes", "raw", "buffer"]) assert.deepEqual(await stored(channel, id), expected);
   });
 
   test("each item of an iterable is one event, and its text forges no field", async () => {
@@ -179,7 +193,10 @@ suite("a backend's runs", () => {
       ["inside", path("/inside"), /ends inside line 4/],
       ["throws", throws(), /out of tokens/],
       ["rejects", () => Promise.reject(new Error("no model")), /no model/, []],
-      ["string", "text", /iterable object/, []],
+      ["string", () => "text", /iterable object/, []],
+      ["plain", new Response("Overloaded\n"), /text\/plain/, []],
+      ["empty", new Response("", { headers: { "content-type": "application/json" } }), /application\/json/, []],
+      ["none", new Response(null, { status: 204 }), /HTTP 204/, []],
       ["forged", ["a", { event: "x\ndata: y", data: "" }], /line break/],
       ["large", ["a", "x".repeat(2000), "b"], /1024|1 ?Ki/],
       [
@@ -197,6 +214,53 @@ suite("a backend's runs", () => {
       });
       assert.deepEqual(await stored(channel, id), [...before, "aborted"], id);
     }
+  });
+
+  test("what is no source is a TypeError, and starts no run", async () => {
+    const { jobs } = await setUp();
+    for (const source of ["text", undefined, null, 7, {}]) {
+      await assert.rejects(jobs.writeRun("t", "1", source), TypeError);
+    }
+    assert.deepEqual((await jobs.listRuns("t")).runs, []);
+  });
+
+  test("the raw response of the openai package shows the faults that its chunks hide", async (t) => {
+    const { channel, jobs } = await setUp();
+    const endings = { whole: "", cut: 'data: {"n', error: '{"error":{"code":503}}\n' };
+    const upstream = await listen(t, ({ url }, response) => {
+      response.writeHead(200, { "content-type": "Text/Event-Stream; charset=utf-8" });
+      response.end(`data: {}\n\n${endings[url.split("/")[1]]}`);
+    });
+    for (const id of Object.keys(endings)) {
+      const openai = new OpenAI({ baseURL: `${upstream}/${id}`, apiKey: "none" });
+      const source = (signal) => openai.chat.completions.create({ stream: true }, { signal }).asResponse();
+      await jobs.writeRun("t", id, source).catch(({ reason }) => assert.equal(reason, "source"));
+      assert.deepEqual(await stored(channel, id), ["{}", id === "whole" ? "complete" : "aborted"]);
+    }
+  });
+
+  test("writers that a quota slows go on for as long as their runs advance", async () => {
+    const [apiVersion, metadata] = ["tidegate.dev/v1alpha1", { name: "slowed", namespace: "slowed" }];
+    const publish = { tokenSecretRef: { name: "slowed", key: "token" } };
+    const manifests = [
+      { apiVersion: "v1", kind: "Secret", metadata, stringData: { token } },
+      { apiVersion, kind: "SseQuota", metadata, spec: { eventsPerSecond: 20 } },
+      { apiVersion, kind: "SseChannel", metadata, spec: { access: { anonymous: true }, publish, runs: {} } },
+    ];
+    const path = await applyManifest("slowed", manifests.map((one) => JSON.stringify(one)).join("\n---\n"), "slowed");
+    const url = (await backend()).url + path;
+    await connect(url, { token }).publishBatch(range(1, 1000).map((data) => ({ data })));
+    const jobs = connect(url, { token, timeoutMs: 1500, retryForMs: 2000 });
+    const topics = ["a", "b", "c", "d"];
+    await Promise.all(topics.map((topic) => jobs.writeRun(topic, "1", words(1, 25))));
+    for (const topic of topics) assert.deepEqual(await stored({ url }, 1, topic), [...words(1, 25), "complete"]);
+  });
+
+  test("a writer gives up on a run that stands still, although the gateway says how far it is", async (t) => {
+    const { channel } = await setUp();
+    const { url } = await startRelay(t, channel, (_, { body }) => (body.includes("data") ? never : undefined));
+    const jobs = connect(url, { token, timeoutMs: 500, retryForMs: 1000 });
+    await assert.rejects(jobs.writeRun("t", "1", ["a"]), { reason: "gave-up" });
   });
 
   test("Stop reaches a silent upstream within 2 s, also before it has answered", async (t) => {
@@ -340,20 +404,37 @@ suite("a backend's runs", () => {
     for (const id of ["again", "resumed"]) assert.deepEqual(await stored(channel, id), [...words(1, 5), "complete"]);
   });
 
-  test("a retried worker passes over what retention has taken", async (t) => {
+  test("a retried worker goes on past what retention has taken only with resume", async (t) => {
     const { channel } = await setUp({ retention: { maxEvents: 30 } });
     const other = (await startGateway(t)).url + channel.path;
     await channel.post("/runs/1?topic=t", words(1, 20).join("\n"), 200);
     // This takes the run over, so that its id is among what is kept.
     await channel.post("/runs/1?topic=t&offset=19", words(20, 40).join("\n"), 200);
     const jobs = connect(other, { token });
-    await assert.rejects(jobs.writeRun("t", "1", words(1, 10)), { reason: "short" });
-    assert.deepEqual(await jobs.writeRun("t", "1", slowly(words(1, 42), 10)), { events: 42, end: "complete" });
+    await assert.rejects(jobs.writeRun("t", "1", words(101, 150)), { reason: "expired" });
+    const rest = (_, has) => words(has + 1, 42);
+    assert.deepEqual(await jobs.writeRun("t", "1", rest, { resume: true }), { events: 42, end: "complete" });
     const { events } = await (await fetch(`${channel.url}/events?from=earliest`)).json();
     assert.deepEqual(
-      events.slice(-2).map(({ data }) => data),
-      ["41", "42"],
+      events.slice(-3).map(({ data }) => data),
+      words(40, 42),
     );
+  });
+
+  test("a writer passes over expired events only if its own lost request can have stored them", async (t) => {
+    const { channel, jobs } = await setUp();
+    const expired = (events) => ({ status: 409, json: { conflict: "expired", events, end: null } });
+    for (const [topic, faults, outcome, end] of [
+      ["own", ["lose", expired(1)], "complete", "complete"],
+      ["first-try", [expired(1)], "expired", null],
+      ["more", ["lose", expired(9)], "expired", null],
+    ]) {
+      const { url } = await startRelay(t, channel, (number) => faults[number - 1]);
+      const written = connect(url, { token }).writeRun(topic, "1", words(1, 3));
+      const result = await written.catch((error) => error);
+      assert.deepEqual([result.end ?? result.reason, (await jobs.listRuns(topic)).runs[0].end], [outcome, end]);
+    }
+    assert.deepEqual(await stored(channel, 1, "own"), [...words(1, 3), "complete"]);
   });
 
   test("a writer leaves a run that was taken over, and aborts one that has lost events", async (t) => {

@@ -12,7 +12,7 @@ export async function claim(upload: Upload): Promise<boolean> {
   try {
     return (await upload.send([crypto.randomUUID()], { event: CLAIM })).end === null;
   } catch (error) {
-    if (["differs", "ended", "aborted"].includes((error as TidegateError).reason)) return false;
+    if (["differs", "ended", "expired", "aborted"].includes((error as TidegateError).reason)) return false;
     throw error;
   }
 }

@@ -4,11 +4,12 @@ import { TidegateError } from "../index.js";
 
 const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 1000;
+const WRONG_TOKEN = "The publish token was refused: check the option token";
 
 export interface ChannelOptions {
   /** The publish token. The whitespace around it is trimmed. */
   token: string;
-  /** For how long a request that fails is repeated. Default: 60,000. */
+  /** For how long a request that fails is repeated, while its run doesn't advance. Default: 60,000. */
   retryForMs?: number;
   /** How long one try waits for its answer. Default: 10,000. */
   timeoutMs?: number;
@@ -27,6 +28,10 @@ export interface Call {
   signal?: AbortSignal;
   /** Called for each try that has failed, and is about to be repeated. */
   onRetry?: () => void;
+  /** Asked after a timeout, and before giving up. If the request's work has advanced, `retryForMs` starts again. */
+  hasAdvanced?: () => Promise<boolean>;
+  /** Makes one try only. */
+  isOnce?: boolean;
 }
 
 export interface Answer {
@@ -75,6 +80,7 @@ export function createHttp(address: string | URL, options: ChannelOptions): Http
   // Otherwise fetch would throw an error that quotes it.
   if (/[^ -~]/.test(token)) throw new TypeError("The publish token must be one line of ASCII");
   if (!(retryForMs >= 0 && timeoutMs > 0)) throw new TypeError("retryForMs must be 0 or more, and timeoutMs above 0");
+  const timedOut = `no answer within ${timeoutMs} ms`;
   const redact = (text: string): string => text.replaceAll(token, "[token]");
 
   async function exchange(call: Call, signal: AbortSignal): Promise<Answer & { waitMs: number }> {
@@ -96,7 +102,9 @@ export function createHttp(address: string | URL, options: ChannelOptions): Http
     const json = type.includes("json") ? parse(await response.text()) : {};
     if (!response.bodyUsed) response.body?.cancel().catch(() => undefined);
     const reason = String(json.conflict ?? json.reason ?? "http");
-    const message = redact(String(json.detail ?? `The answer was HTTP ${status}, with ${type}`));
+    const detail = redact(String(json.detail ?? `The answer was HTTP ${status}, with ${type}`));
+    // A GET takes a subscriber token too, so the gateway's detail is about one of those.
+    const message = status === 401 ? WRONG_TOKEN + (call.method === "GET" ? "" : ` (${detail})`) : detail;
     const waitMs = status === 429 ? retryAfterMs(headers.get("retry-after")) : 0;
     return { status, json, waitMs, error: () => new TidegateError({ reason, message, status }) };
   }
@@ -112,7 +120,7 @@ export function createHttp(address: string | URL, options: ChannelOptions): Http
       return await exchange(call, attempt.signal);
     } catch (error) {
       call.signal?.throwIfAborted();
-      return attempt.signal.aborted ? `no answer within ${timeoutMs} ms` : redact(describe(error));
+      return attempt.signal.aborted ? timedOut : redact(describe(error));
     } finally {
       clearTimeout(timer);
       call.signal?.removeEventListener("abort", abort);
@@ -120,14 +128,17 @@ export function createHttp(address: string | URL, options: ChannelOptions): Http
   }
 
   return async (call) => {
-    const deadline = performance.now() + retryForMs;
+    let deadline = performance.now() + retryForMs;
     for (let tries = 1; ; tries++) {
       const result = await tryOnce(call);
       const answer = typeof result === "string" ? undefined : result;
       if (answer && !isTemporary(answer.status)) return answer;
       const ceiling = Math.min(LONGEST_WAIT_MS, FIRST_WAIT_MS * 2 ** (tries - 1));
       const waitMs = (answer?.waitMs ?? 0) + ceiling * (1 - Math.random() / 4);
-      if (performance.now() + waitMs > deadline) {
+      const isLate = (): boolean => performance.now() + waitMs > deadline;
+      if ((result === timedOut || isLate()) && (await call.hasAdvanced?.())) {
+        deadline = performance.now() + retryForMs;
+      } else if (call.isOnce || isLate()) {
         const message = `Gave up on ${base} after try ${tries}: ${answer?.error().message ?? result}`;
         throw new TidegateError({ reason: "gave-up", message, status: answer?.status });
       }

@@ -12,7 +12,7 @@ const ASK_MS = 1000;
 /** How long a writer that is leaving tries to end its run. */
 const PARTING_MS = 2000;
 /** After these the run isn't ours to end, or the gateway is out of reach and a later worker may go on. */
-const HANDS_OFF = ["aborted", "differs", "ended", "gave-up", "short", "taken-over", "topic-busy"];
+const HANDS_OFF = ["aborted", "differs", "ended", "expired", "gave-up", "short", "taken-over", "topic-busy"];
 
 /** Aborting `stop` must let go of the source. */
 export type Pieces = (stop: AbortSignal) => AsyncIterable<string>;
@@ -51,7 +51,7 @@ async function drain(outbox: Outbox, upload: Upload): Promise<RunState> {
   }
 }
 
-async function abortRun(upload: Upload): Promise<void> {
+export async function abortRun(upload: Upload): Promise<void> {
   const timer = after(PARTING_MS, () => upload.abandon());
   // If this fails too, the gateway aborts the run once it has been idle.
   await upload.send([], { end: "aborted" }).catch(() => undefined);

@@ -20,6 +20,17 @@ export interface Receipt {
   topic: string;
 }
 
+const LONE_SURROGATE = /\p{Surrogate}/gu;
+
+/** JSON would escape half a surrogate pair, which the gateway refuses. */
+function wellFormed(field: string, value: unknown): unknown {
+  if (typeof value !== "string") return value;
+  const text = value.replace(LONE_SURROGATE, "\ufffd");
+  // Two keys could become one.
+  if (field === "key" && text !== value) throw new TypeError("A key can't have half a surrogate pair");
+  return text;
+}
+
 export async function publish(http: Http, entries: Iterable<BatchEntry>, signal?: AbortSignal): Promise<Receipt[]> {
   const batch = Array.from(entries, ({ topic, data, event, key }) => ({
     topic,
@@ -28,7 +39,7 @@ export async function publish(http: Http, entries: Iterable<BatchEntry>, signal?
     key: key || crypto.randomUUID(),
   }));
   if (!batch.length) return [];
-  const body = JSON.stringify(batch);
+  const body = JSON.stringify(batch, wellFormed);
   const { status, json, error } = await http({
     method: "POST",
     path: "/events",

@@ -20,26 +20,38 @@ interface Items {
 const isResponse = (source: object): source is Response => "ok" in source && "body" in source;
 const isStream = (source: object): source is ReadableStream<unknown> => "getReader" in source;
 
-function open(source: RunSource): Items {
+export function checkSource<T extends RunSource>(source: T): T {
   if (typeof source === "object" && source !== null) {
-    if (isResponse(source)) return open(source.body ?? []);
-    if (isStream(source)) {
-      const reader = source.getReader();
-      return { next: () => reader.read(), release: () => reader.cancel() };
-    }
-    if (Symbol.asyncIterator in source || Symbol.iterator in source) {
-      const iterator = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
-      return {
-        next: () => iterator.next(),
-        release() {
-          // The iterator of a silent Node stream would put `return` off until the next chunk.
-          (source as { destroy?: () => void }).destroy?.();
-          return iterator.return?.();
-        },
-      };
-    }
+    if (isResponse(source) || isStream(source) || Symbol.asyncIterator in source || Symbol.iterator in source)
+      return source;
   }
-  throw new TypeError("A run's source is a Response, a ReadableStream or an iterable object");
+  throw new TypeError("A run's source is a Response, a ReadableStream, a Uint8Array or an iterable object");
+}
+
+/** An upstream may report its failure with a 2xx, in a body that would pass for an event stream with no events. */
+function checkResponse({ ok, status, headers, body }: Response): void {
+  if (!ok) throw new Error(`its answer was HTTP ${status}`);
+  const type = headers.get("content-type");
+  if (body && (type === null || /^text\/event-stream\s*(;|$)/i.test(type))) return;
+  throw new Error(`its answer was HTTP ${status} with ${body ? type : "no body"}, in place of an event stream`);
+}
+
+function open(source: RunSource): Items {
+  if (ArrayBuffer.isView(source)) return open([source]);
+  if (isResponse(source)) return open(source.body ?? []);
+  if (isStream(source)) {
+    const reader = source.getReader();
+    return { next: () => reader.read(), release: () => reader.cancel() };
+  }
+  const iterator = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
+  return {
+    next: () => iterator.next(),
+    release() {
+      // The iterator of a silent Node stream would put `return` off until the next chunk.
+      (source as { destroy?: () => void }).destroy?.();
+      return iterator.return?.();
+    },
+  };
 }
 
 /** A failure to let go is of no use to anybody, since the run has its end by then. */
@@ -50,11 +62,11 @@ export const discard = (source: RunSource | PromiseLike<RunSource>): void =>
   quietly(async () => open(await source).release());
 
 async function* itemsOf(source: RunSource, signal: AbortSignal): AsyncGenerator<unknown, void> {
-  const items = open(source);
+  const items = open(checkSource(source));
   const release = (): void => quietly(items.release);
   if (signal.aborted) return release();
   signal.addEventListener("abort", release);
-  if (isResponse(source) && !source.ok) throw new Error(`its answer was HTTP ${source.status}`);
+  if (isResponse(source)) checkResponse(source);
   for (let item; !signal.aborted && !(item = await items.next()).done;) yield item.value;
   signal.removeEventListener("abort", release);
 }

@@ -5,7 +5,7 @@ export interface TokenOptions {
   key: string | Uint8Array;
   /** The user id. */
   subject: string;
-  /** Further claims, such as `aud` or a list of topics. They can't replace `sub`, `iat` or `exp`. */
+  /** Further claims, such as `aud` or a list of topics. `sub`, `iat` or `exp` among them is a `TypeError`. */
   claims?: Record<string, unknown>;
   /** In seconds. Default: 3,600. */
   expiresIn?: number;
@@ -25,6 +25,8 @@ export async function signToken({ key, subject, claims, expiresIn = 3600 }: Toke
   }
   if (typeof subject !== "string" || !subject) throw new TypeError("subject must be the user id, as a string");
   if (!Number.isFinite(expiresIn) || expiresIn <= 0) throw new TypeError("expiresIn must be seconds, and above 0");
+  const taken = ["sub", "iat", "exp"].find((name) => claims?.[name] !== undefined);
+  if (taken) throw new TypeError(`claims can't have ${taken}: subject sets sub, and expiresIn sets iat and exp`);
   const iat = Math.floor(Date.now() / 1000);
   const parts = [
     { alg: "HS256", typ: "JWT" },

@@ -1,6 +1,6 @@
 // The requests of one named run: their offsets, and what a writer does about each conflict.
 import { TidegateError } from "../index.js";
-import type { Call, Http } from "./http.js";
+import type { Answer, Call, Http } from "./http.js";
 
 export type RunEnd = "complete" | "cancelled" | "aborted";
 
@@ -30,6 +30,8 @@ export function checkTopic(topic: string): string {
   throw new TypeError("The topic must be a string that isn't empty");
 }
 
+const utf8 = (pieces: string[]): Uint8Array => new TextEncoder().encode(pieces.join(""));
+
 /** Takes one request at a time. */
 export class Upload {
   /** How much of the run comes before the next piece. */
@@ -39,8 +41,8 @@ export class Upload {
   readonly #query: Call["query"];
   readonly #isText: boolean;
   readonly #life = new AbortController();
-  /** Up to here the run's events have expired, so they can't be compared and aren't sent. */
-  #expired = 0;
+  /** How much the run had at the gateway's last answer. */
+  #stored: number | undefined;
   /** How often the run is taken back. Each failed try adds one, since it may reach a gateway after its retry. */
   #strays: number;
 
@@ -55,7 +57,7 @@ export class Upload {
 
   /** Starts a run of events, or finds it. */
   async start(): Promise<RunState> {
-    return this.#post(":\n", {});
+    return this.#stateOf(await this.#post(":\n", {}));
   }
 
   /**
@@ -63,21 +65,22 @@ export class Upload {
    * one that was asked for throws.
    */
   async send(pieces: string[], options: { end?: "complete" | "aborted"; event?: string } = {}): Promise<RunState> {
+    const end = this.offset + (this.#isText ? utf8(pieces).length : pieces.length);
+    const isAllNew = this.#stored === this.offset;
     for (;;) {
-      let skipped = 0;
-      for (const piece of pieces) {
-        if (this.offset >= this.#expired) break;
-        this.offset += this.#measure([piece]);
-        skipped++;
+      const answer = await this.#post(pieces.join(""), options);
+      const stored = this.#stored ?? 0;
+      // What has expired can't be compared. It is passed over only if an earlier try of this request has stored it.
+      const isOwn = isAllNew && answer.wasRepeated && stored > this.offset && stored <= end;
+      if (answer.json.conflict === "expired" && isOwn) {
+        pieces = this.#skip(pieces, stored - this.offset);
+        this.offset = stored;
+        continue;
       }
-      pieces = pieces.slice(skipped);
-      if (this.offset < this.#expired && options.end === "complete") {
-        throw new TidegateError({ reason: "short", message: "The source ended before what the run already has" });
-      }
-      const expired = this.#expired;
-      const state = await this.#post(pieces.join(""), options);
-      if (this.#expired > expired) continue;
-      this.offset += this.#measure(pieces);
+      // The run has lost what it had acknowledged. Only its end can still be written.
+      if (answer.json.conflict === "offset") this.offset = stored;
+      const state = this.#stateOf(answer, options.end);
+      this.offset = end;
       return state;
     }
   }
@@ -87,41 +90,58 @@ export class Upload {
     this.#life.abort(reason);
   }
 
-  #measure(pieces: string[]): number {
-    return this.#isText ? new TextEncoder().encode(pieces.join("")).length : pieces.length;
+  #skip(pieces: string[], count: number): string[] {
+    if (!this.#isText) return pieces.slice(count);
+    return [new TextDecoder("utf-8", { ignoreBOM: true }).decode(utf8(pieces).subarray(count))];
   }
 
-  async #post(body: string, options: { end?: RunEnd; event?: string }): Promise<RunState> {
+  async #request(call: Partial<Call>): Promise<Answer> {
+    const answer = await this.#http({
+      ...call,
+      method: "POST",
+      path: this.#path,
+      query: { ...this.#query, ...call.query, offset: this.offset },
+      type: this.#isText ? "text/plain; charset=utf-8" : "text/event-stream",
+      signal: this.#life.signal,
+    });
+    const stored = answer.json.bytes ?? answer.json.events;
+    if (typeof stored === "number") this.#stored = stored;
+    return answer;
+  }
+
+  /** A quota slows a request, which may so time out although its events are being stored. */
+  async #hasAdvanced(): Promise<boolean> {
+    const before = this.#stored ?? 0;
+    await this.#request({ body: "", isOnce: true }).catch(() => this.#life.signal.throwIfAborted());
+    return (this.#stored ?? 0) > before;
+  }
+
+  /** Every try has the whole body, so that the gateway compares it with whatever has been stored meanwhile. */
+  async #post(body: string, query: Call["query"]): Promise<Answer & { wasRepeated: boolean }> {
+    let wasRepeated = false;
+    const onRetry = (): void => {
+      wasRepeated = true;
+      this.#strays++;
+    };
+    const hasAdvanced = body ? () => this.#hasAdvanced() : undefined;
     for (;;) {
-      const { status, json, error } = await this.#http({
-        method: "POST",
-        path: this.#path,
-        query: { ...this.#query, ...options, offset: Math.max(this.offset, this.#expired) },
-        type: this.#isText ? "text/plain; charset=utf-8" : "text/event-stream",
-        body,
-        signal: this.#life.signal,
-        onRetry: () => this.#strays++,
-      });
-      if (typeof json.events !== "number") throw error();
-      const state = { events: json.events, end: json.end as RunEnd | null };
-      if (state.end === "cancelled") return state;
-      if (state.end === "aborted" && options.end !== "aborted") {
-        const message = `The run was aborted after ${state.events} events, and can't go on: write under another id`;
-        throw new TidegateError({ reason: "aborted", message });
-      }
-      if (status === 200) return state;
-      if (json.conflict === "taken-over" && this.#strays > 0) {
-        this.#strays--;
-        continue;
-      }
-      const stored = Number(json.bytes ?? json.events);
-      if (json.conflict === "expired" && stored > Math.max(this.offset, this.#expired)) {
-        this.#expired = stored;
-        return state;
-      }
-      // The run has lost what it had acknowledged. Only its end can still be written.
-      if (json.conflict === "offset") [this.offset, this.#expired] = [stored, 0];
-      throw error();
+      const answer = await this.#request({ query, body, onRetry, hasAdvanced });
+      if (answer.json.conflict !== "taken-over" || !this.#strays) return { ...answer, wasRepeated };
+      wasRepeated = true;
+      this.#strays--;
     }
+  }
+
+  #stateOf({ status, json, error }: Answer, wanted?: RunEnd): RunState {
+    if (typeof json.events !== "number") throw error();
+    const state = { events: json.events, end: json.end as RunEnd | null };
+    if (state.end === "aborted" && wanted !== "aborted") {
+      const message = `The run was aborted after ${state.events} events, and can't go on: write under another id`;
+      throw new TidegateError({ reason: "aborted", message });
+    }
+    if (status === 200 || state.end === "cancelled") return state;
+    if (json.conflict !== "expired") throw error();
+    const message = "The run's events have expired, and can't be compared with the source's: use resume, or another id";
+    throw new TidegateError({ reason: "expired", message, status });
   }
 }

@@ -1,7 +1,7 @@
 // Writes one named run, from its start or from where an earlier worker stopped.
 import type { Http } from "./http.js";
 import { pipe, withParting } from "./pipe.js";
-import { discard, eventsOf, type RunSource } from "./source.js";
+import { checkSource, discard, eventsOf, type RunSource } from "./source.js";
 import { Upload } from "./upload.js";
 
 type Eventually<T> = T | PromiseLike<T>;
@@ -27,6 +27,8 @@ export interface RunResult {
   end: "complete" | "cancelled";
 }
 
+const isPromise = (value: unknown): boolean => typeof (value as PromiseLike<unknown> | null)?.then === "function";
+
 export async function writeRun(
   http: Http,
   { topic, id }: { topic: string; id: string },
@@ -39,6 +41,7 @@ export async function writeRun(
   given?.catch(() => undefined);
   try {
     if (resume && given) throw new TypeError("With resume, the source must be a function: (signal, stored) => …");
+    if (given && !isPromise(content)) checkSource(content as RunSource);
     const upload = new Upload(http, { topic, id, idleTimeoutMs });
     const { events, end } = await withParting(upload, signal, async () => {
       const state = await upload.start();

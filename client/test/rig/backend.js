@@ -64,9 +64,9 @@ async function entryOf(path) {
   return channels.find((channel) => channel.path === path);
 }
 
-/** Serves a manifest's text, which has the channel `shop/NAME`. Gives that channel's path. */
-export async function applyManifest(name, text) {
-  const [{ program }, path] = [await backend(), `/channels/shop/${name}`];
+/** Serves a manifest's text, which has the channel `NAMESPACE/NAME`. Gives that channel's path. */
+export async function applyManifest(name, text, namespace = "shop") {
+  const [{ program }, path] = [await backend(), `/channels/${namespace}/${name}`];
   save(name, text);
   await program.until(() => entryOf(path));
   return path;
