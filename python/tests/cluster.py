@@ -43,6 +43,24 @@ metadata: {name: private, namespace: test}
 spec:
   access:
     jwt: {secretRef: {name: keys, key: hmac}, topics: ["user.{sub}"], topicsClaim: topics}
+---
+apiVersion: v1
+kind: Secret
+metadata: {name: keys, namespace: slow}
+stringData: {token: publish-3f9a1c}
+---
+apiVersion: tidegate.dev/v1alpha1
+kind: SseChannel
+metadata: {name: jobs, namespace: slow}
+spec:
+  access: {anonymous: true}
+  publish: {tokenSecretRef: {name: keys, key: token}}
+  runs: {}
+---
+apiVersion: tidegate.dev/v1alpha1
+kind: SseQuota
+metadata: {name: default, namespace: slow}
+spec: {eventsPerSecond: 40}
 """
 
 
@@ -78,7 +96,7 @@ class Cluster:
         examples = ROOT / "examples"
         manifests = self.folder / "test.yaml", examples / "runs.yaml", examples / "notifications.yaml"
         self.gateway(self.port, "dev", *manifests)
-        for name in "test/brief", "test/private", "shop/jobs", "shop/notifications":
+        for name in "test/brief", "test/private", "slow/jobs", "shop/jobs", "shop/notifications":
             self._await_channel(f"http://127.0.0.1:{self.port}/channels/{name}")
 
     def gateway(self, port, *command):
@@ -102,9 +120,9 @@ class Cluster:
         """The names and data of a topic's events."""
         return self._poll({"topic": topic, "from": "earliest"})[0]
 
-    def run(self, topic, id="r"):
+    def run(self, topic, id="r", url=None):
         """The data of a run's events, and its end."""
-        events, end = self._poll({"topic": topic, "run": f"id:{id}"})
+        events, end = self._poll({"topic": topic, "run": f"id:{id}"}, url)
         return [data for _, data in events], end
 
     def post(self, topic, lines, channel="jobs", **query):
@@ -117,10 +135,11 @@ class Cluster:
         headers = {"Authorization": f"Bearer {TOKEN}"}
         self.http.delete(f"{self.url}/runs/r", params={"topic": topic}, headers=headers).raise_for_status()
 
-    def _poll(self, query):
+    def _poll(self, query, url=None):
         events = []
         while True:
-            page = self.http.get(f"{self.url}/events", params={**query, "limit": 1000}).raise_for_status().json()
+            answer = self.http.get(f"{url or self.url}/events", params={**query, "limit": 1000})
+            page = answer.raise_for_status().json()
             assert page["gap"] is None
             events += [(event.get("event"), event["data"]) for event in page["events"]]
             if page.get("end") or not page["events"]:

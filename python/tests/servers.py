@@ -30,7 +30,8 @@ class Handler(BaseHTTPRequestHandler):
     def head(self, status, headers):
         self.send_response(status)
         for name, value in headers.items():
-            self.send_header(name, value)
+            if value is not None:
+                self.send_header(name, value)
         self.end_headers()
 
     def log_message(self, *_):

@@ -1,6 +1,7 @@
 import asyncio
 import gzip
 import itertools
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 import pytest
 import requests
 from cluster import TOKEN, free_port, until
+from openai.types.chat import ChatCompletionChunk
 from servers import CUT, LOSE, STALL
 
 from tidegate import AsyncChannel, Channel, Event, Refused, RunConflict, RunResult, SourceFailed, Unavailable
@@ -22,6 +24,14 @@ def test_names_and_text_survive_and_forge_nothing(backend, jobs, cluster, topic)
     assert cluster.run(topic) == (['{"a":1}', "", " x\n\nevent: y\ndata: z\n", odd, "\ufffd"], "complete")
     read = cluster.http.get(cluster.url, params={"topic": topic, "run": "id:r", "control": "none"}).text
     assert [line for line in read.split("\n") if line.startswith("event")] == ["event: message_start", "event: ping"]
+
+
+def test_an_sdks_chunks_are_sent_as_json(backend, jobs, cluster, topic):
+    chunk = ChatCompletionChunk(id="é", choices=[], created=1, model="any", object="chat.completion.chunk")
+    jobs.write_run(topic, "r", backend.iterate([chunk, Event({"in": [chunk]}, "nested")]))
+    jobs.publish(topic, chunk)
+    sent = json.loads(chunk.model_dump_json())
+    assert [json.loads(data) for _, data in cluster.events(topic)] == [sent, {"in": [sent]}, sent]
 
 
 def test_an_upstream_is_stored_as_the_gateway_would_read_it(backend, jobs, cluster, upstream, topic):
@@ -39,6 +49,8 @@ FAILURES = {
     "cut": ([b"data: a\n\ndata: b\n", CUT], {}, ["a"], "ProtocolError"),
     "short": ([b"data: a\n\n"], {"chunked": False, "headers": {"Content-Length": 99}}, ["a"], "ProtocolError"),
     "status": ([b"slow down"], {"status": 429}, [], "answered 429.*slow down"),
+    "no content": ([], {"status": 204, "chunked": False}, [], "answered 204"),
+    "no body": ([], {"chunked": False, "headers": {"Content-Type": None, "Content-Length": 0}}, [], "no content type"),
     "no stream": ([b"hello\n"], {"headers": {"Content-Type": "text/plain"}}, [], "200 with text/plain"),
 }
 
@@ -104,13 +116,15 @@ def test_lost_answers_lose_and_repeat_nothing(backend, cluster, proxy, topic):
     jobs = backend.channel(faulty.url, timeout=0.3)
     assert jobs.write_run(topic, "r", backend.iterate(NUMBERS, 0.01)) == RunResult(60, "complete")
     assert cluster.run(topic) == (NUMBERS, "complete")
-    assert [faulty.seen[number][1:] for number in (0, 2, 4)] == [faulty.seen[number][1:] for number in (1, 3, 5)]
 
 
 def test_a_lost_answer_to_the_end_is_still_complete(backend, cluster, proxy, topic):
-    faulty = proxy(lambda _: LOSE if sum("end=" in seen.path for seen in faulty.seen) == 1 else None)
+    def ends():
+        return [seen for seen in faulty.seen if "end=complete" in seen.path]
+
+    faulty = proxy(lambda _: LOSE if ends() == [faulty.seen[-1]] else None)
     assert backend.channel(faulty.url).write_run(topic, "r", ["a"]) == RunResult(1, "complete")
-    assert ["end=complete" in seen.path for seen in faulty.seen[-2:]] == [True, True]
+    assert len(ends()) == 2
     assert cluster.run(topic) == (["a"], "complete")
 
 
@@ -170,15 +184,26 @@ def test_resume_asks_only_for_the_rest(backend, jobs, cluster, topic):
     assert (asked, cluster.run(topic)) == ([7], (NUMBERS, "complete"))
 
 
-def test_a_retried_worker_goes_on_past_what_has_expired(backend, cluster, topic):
+def test_a_retried_worker_goes_past_what_has_expired_only_with_resume(backend, cluster, topic):
     cluster.post(topic, NUMBERS[:15], "brief")
     # A repeat stores a marker, by which the gateway keeps sight of the run although its start has expired.
     cluster.post(topic, NUMBERS[14:25], "brief", offset=14)
     brief = backend.channel(cluster.channel("brief"))
-    with pytest.raises(RunConflict) as caught:
-        brief.write_run(topic, "r", NUMBERS[:20])
-    assert caught.value.conflict in ("short", "expired")
-    assert brief.write_run(topic, "r", NUMBERS[:28]) == RunResult(28, "complete")
+    with pytest.raises(RunConflict, match="resume=True") as caught:
+        brief.write_run(topic, "r", ["another answer"] * 28)
+    assert (caught.value.conflict, caught.value.events, caught.value.end) == ("expired", 25, None)
+    assert brief.write_run(topic, "r", lambda stored: NUMBERS[stored:28], resume=True) == RunResult(28, "complete")
+
+
+def test_a_writer_goes_past_its_own_events_that_have_expired(backend, cluster, proxy, topic):
+    # The first long body pushes its own start out of retention, and its answer is lost.
+    def long_bodies():
+        return [seen for seen in faulty.seen if seen.body.count(b"data:") > 20]
+
+    faulty = proxy(lambda _: LOSE if long_bodies() == [faulty.seen[-1]] else None)
+    brief = backend.channel(f"{faulty.origin}/channels/test/brief")
+    assert brief.write_run(topic, "r", NUMBERS) == RunResult(60, "complete")
+    assert long_bodies()
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,13 @@ def test_a_jwt_expires(options, seconds):
 
 @pytest.mark.parametrize(
     ("key", "options", "message"),
-    [("", {}, "empty"), (KEY, {"expires_in": 0}, "positive"), (KEY, {"claims": {"exp": 1}}, "may not have exp")],
+    [
+        ("", {}, "empty"),
+        (KEY, {"expires_in": 0}, "positive"),
+        (KEY, {"claims": {"exp": 1}}, "may not have exp"),
+        (KEY, {"claims": {"iat": 1}}, "may not have iat"),
+        (KEY, {"subject": "ann", "claims": {"sub": "bob"}}, "may not have sub"),
+    ],
 )
 def test_a_slip_is_named(key, options, message):
     with pytest.raises(ValueError, match=message):

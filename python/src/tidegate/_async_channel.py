@@ -11,8 +11,9 @@ import httpx
 from . import _calls
 from ._async_piping import pipe
 from ._calls import Call, Entry, Published, RunPage
-from ._endpoint import CONNECTIONS, LIMITS, Endpoint, Token, no_turn
-from ._exchange import Answer, Exchange, Request
+from ._connections import Connections
+from ._endpoint import TURNS, Endpoint, Token, no_turn
+from ._exchange import Answer, Attempt, Exchange, Request
 from ._sources import AsyncSource, check_source
 from ._writer import RunResult, Writer
 
@@ -32,9 +33,8 @@ class AsyncChannel:
         client: httpx.AsyncClient | None = None,
     ) -> None:
         self._endpoint = Endpoint(url, token, timeout, retry_for)
-        self._client = client or httpx.AsyncClient(limits=LIMITS)
-        self._owns_client = client is None
-        self._turns = asyncio.Semaphore(CONNECTIONS if client is None else sys.maxsize)
+        self._connections = Connections(httpx.AsyncClient, client)
+        self._turns = asyncio.Semaphore(TURNS if client is None else sys.maxsize)
 
     async def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
         """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
@@ -53,7 +53,8 @@ class AsyncChannel:
         Cancelling the caller's task closes the source and leaves the run open, for a retried worker.
         """
         check_source(source, resume)
-        return await pipe(source, Writer(topic, id, resume, idle_timeout), self._send)
+        writer = Writer(self._endpoint, self._connections.in_use, topic, id, resume, idle_timeout)
+        return await pipe(source, writer, self._attempt)
 
     async def cancel_run(self, topic: str, id: str) -> None:
         """Stops a run, wherever it is written. One that hasn't started is cancelled in advance."""
@@ -65,8 +66,8 @@ class AsyncChannel:
 
     async def aclose(self) -> None:
         """Closes the connections to the gateway."""
-        if self._owns_client:
-            await self._client.aclose()
+        for client in self._connections.drain():
+            await client.aclose()
 
     async def __aenter__(self) -> Self:
         return self
@@ -78,23 +79,27 @@ class AsyncChannel:
         return f"AsyncChannel({self._endpoint.url!r})"
 
     async def _call(self, call: Call[T]) -> T:
-        return call.result(await self._send(call.request))
-
-    async def _send(self, request: Request) -> Answer:
         exchange = Exchange(self._endpoint.url, self._endpoint.retry_for, time.monotonic())
-        while not isinstance(step := exchange.take(await self._attempt(request), time.monotonic()), Answer):
+        while not isinstance(step := exchange.take(await self._in_turn(call.request), time.monotonic()), Answer):
             await asyncio.sleep(step)
-        return step
+        return call.result(step)
 
-    async def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
+    async def _in_turn(self, request: Request) -> Attempt:
         try:
             async with asyncio.timeout(self._endpoint.timeout):
                 await self._turns.acquire()
         except TimeoutError:
             return no_turn()
         try:
-            return await self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
-        except httpx.RequestError as error:
-            return error
+            return await self._attempt(request)
         finally:
             self._turns.release()
+
+    async def _attempt(self, request: Request) -> Attempt:
+        while client := self._connections.expired():
+            await client.aclose()
+        try:
+            with self._connections.lend() as client:
+                return await client.send(self._endpoint.build(client, request), follow_redirects=False)
+        except httpx.RequestError as error:
+            return error

@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from ._async_reader import aclose, read
-from ._exchange import Answer, Request
+from ._exchange import Attempt, Request
 from ._sources import CLOSE_PATIENCE
 from ._writer import Phase, RunResult, Writer
 
 
-async def pipe(source: object, writer: Writer, send: Callable[[Request], Awaitable[Answer]]) -> RunResult:
+async def pipe(source: object, writer: Writer, send: Callable[[Request], Awaitable[Attempt]]) -> RunResult:
     loop = asyncio.get_running_loop()
     added, answered = asyncio.Event(), asyncio.Event()
 
@@ -37,7 +37,7 @@ async def pipe(source: object, writer: Writer, send: Callable[[Request], Awaitab
                 timer = loop.call_later(step, added.set)
                 await added.wait()
                 timer.cancel()
-            writer.take(await send(step))
+            writer.take(await send(step), loop.time())
             answered.set()
     finally:
         writer.phase = Phase.OVER

@@ -10,8 +10,9 @@ import httpx
 
 from . import _calls
 from ._calls import Call, Entry, Published, RunPage
-from ._endpoint import CONNECTIONS, LIMITS, Endpoint, Token, no_turn
-from ._exchange import Answer, Exchange, Request
+from ._connections import Connections
+from ._endpoint import TURNS, Endpoint, Token, no_turn
+from ._exchange import Answer, Attempt, Exchange, Request
 from ._piping import pipe
 from ._reader import refuse_async
 from ._sources import Source, check_source
@@ -31,9 +32,8 @@ class Channel:
         self, url: str, *, token: Token, timeout: float = 10, retry_for: float = 30, client: httpx.Client | None = None
     ) -> None:
         self._endpoint = Endpoint(url, token, timeout, retry_for)
-        self._client = client or httpx.Client(limits=LIMITS)
-        self._owns_client = client is None
-        self._turns = threading.Semaphore(CONNECTIONS if client is None else sys.maxsize)
+        self._connections = Connections(httpx.Client, client)
+        self._turns = threading.Semaphore(TURNS if client is None else sys.maxsize)
 
     def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
         """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
@@ -55,7 +55,8 @@ class Channel:
         """
         check_source(source, resume)
         refuse_async(source)
-        return pipe(source, Writer(topic, id, resume, idle_timeout), self._send)
+        writer = Writer(self._endpoint, self._connections.in_use, topic, id, resume, idle_timeout)
+        return pipe(source, writer, self._attempt)
 
     def cancel_run(self, topic: str, id: str) -> None:
         """Stops a run, wherever it is written. One that hasn't started is cancelled in advance."""
@@ -67,8 +68,8 @@ class Channel:
 
     def close(self) -> None:
         """Closes the connections to the gateway."""
-        if self._owns_client:
-            self._client.close()
+        for client in self._connections.drain():
+            client.close()
 
     def __enter__(self) -> Self:
         return self
@@ -80,20 +81,24 @@ class Channel:
         return f"Channel({self._endpoint.url!r})"
 
     def _call(self, call: Call[T]) -> T:
-        return call.result(self._send(call.request))
-
-    def _send(self, request: Request) -> Answer:
         exchange = Exchange(self._endpoint.url, self._endpoint.retry_for, time.monotonic())
-        while not isinstance(step := exchange.take(self._attempt(request), time.monotonic()), Answer):
+        while not isinstance(step := exchange.take(self._in_turn(call.request), time.monotonic()), Answer):
             time.sleep(step)
-        return step
+        return call.result(step)
 
-    def _attempt(self, request: Request) -> httpx.Response | httpx.RequestError:
+    def _in_turn(self, request: Request) -> Attempt:
         if not self._turns.acquire(timeout=self._endpoint.timeout):
             return no_turn()
         try:
-            return self._client.send(self._endpoint.build(self._client, request), follow_redirects=False)
-        except httpx.RequestError as error:
-            return error
+            return self._attempt(request)
         finally:
             self._turns.release()
+
+    def _attempt(self, request: Request) -> Attempt:
+        while client := self._connections.expired():
+            client.close()
+        try:
+            with self._connections.lend() as client:
+                return client.send(self._endpoint.build(client, request), follow_redirects=False)
+        except httpx.RequestError as error:
+            return error

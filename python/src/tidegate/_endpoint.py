@@ -11,10 +11,8 @@ import httpx
 from ._exchange import Request
 
 Token = str | bytes | os.PathLike[str]
-# httpx's pool costs the more for each request, the more connections and waiting requests it has. So it has few
-# connections, and requests wait for their turn outside it. That keeps Stop prompt when many runs are written at once.
-CONNECTIONS = 16
-LIMITS = httpx.Limits(max_connections=CONNECTIONS, max_keepalive_connections=CONNECTIONS)
+# How many calls that take one request are sent at a time. The others wait for their turn. A run's requests take none.
+TURNS = 16
 
 
 class Endpoint:
@@ -42,7 +40,7 @@ class Endpoint:
 
 
 def no_turn() -> httpx.PoolTimeout:
-    return httpx.PoolTimeout(f"while all {CONNECTIONS} connections waited for answers")
+    return httpx.PoolTimeout(f"while {TURNS} earlier calls waited for answers")
 
 
 def _channel_url(url: str) -> str:

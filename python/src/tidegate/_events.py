@@ -17,8 +17,15 @@ def text_of(data: object) -> str:
     if isinstance(data, bytes | bytearray | memoryview):
         raise TypeError("an event's data is text, and not bytes: decode it, or give write_run the response itself")
     if not isinstance(data, str):
-        data = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+        data = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_plain)
     return data if data.isascii() else data.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def _plain(value: object) -> object:
+    """A pydantic model, such as an SDK's chunk, is known by its shape."""
+    if callable(dump := getattr(value, "model_dump", None)):
+        return dump(mode="json", by_alias=True)
+    raise TypeError(f"{type(value).__name__} can't be sent as JSON: convert it to a string, a dict or a pydantic model")
 
 
 def block(name: bytes, data: bytes) -> bytes:

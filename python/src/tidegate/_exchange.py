@@ -53,6 +53,10 @@ class Answer:
         return Refused(self.summary, self.status)
 
 
+# What one attempt came to.
+Attempt = httpx.Response | httpx.RequestError
+
+
 class Exchange:
     """The attempts at one request. None starts later than `retry_for` seconds after the first."""
 
@@ -62,7 +66,7 @@ class Exchange:
         self._attempts = 0
         self._backoff = FIRST_BACKOFF
 
-    def take(self, outcome: httpx.Response | httpx.RequestError, now: float) -> Answer | float:
+    def take(self, outcome: Attempt, now: float) -> Answer | float:
         """Gives the last answer, or the seconds to wait before the next attempt."""
         self._attempts += 1
         answer = self._read(outcome)
@@ -75,7 +79,7 @@ class Exchange:
             return answer if asked > self._deadline - now else float(max(pause, asked))
         return pause
 
-    def _read(self, outcome: httpx.Response | httpx.RequestError) -> Answer:
+    def _read(self, outcome: Attempt) -> Answer:
         if isinstance(outcome, httpx.RequestError):
             # A protocol error quotes the bytes at fault, which may be our own headers.
             said = "" if isinstance(outcome, httpx.ProtocolError) else str(outcome)

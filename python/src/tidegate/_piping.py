@@ -4,13 +4,13 @@ import threading
 import time
 from collections.abc import Callable
 
-from ._exchange import Answer, Request
+from ._exchange import Attempt, Request
 from ._reader import Reader, close
 from ._sources import CLOSE_PATIENCE
 from ._writer import Phase, RunResult, Writer
 
 
-def pipe(source: object, writer: Writer, send: Callable[[Request], Answer]) -> RunResult:
+def pipe(source: object, writer: Writer, send: Callable[[Request], Attempt]) -> RunResult:
     changed = threading.Condition()
 
     def add(block: bytes) -> bool:
@@ -32,9 +32,9 @@ def pipe(source: object, writer: Writer, send: Callable[[Request], Answer]) -> R
             with changed:
                 while not isinstance(step := writer.next(time.monotonic()), Request):
                     changed.wait(step)
-            answer = send(step)
+            attempt = send(step)
             with changed:
-                writer.take(answer)
+                writer.take(attempt, time.monotonic())
                 changed.notify_all()
     finally:
         with changed:

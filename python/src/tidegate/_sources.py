@@ -57,8 +57,10 @@ def is_async(source: object) -> bool:
 
 def is_event_stream(response: Any) -> bool:
     """Whether the response is a success, and says nothing against being an event stream."""
-    kind: str = response.headers.get("content-type", "text/event-stream").partition(";")[0]
-    return 200 <= response.status_code < 300 and kind.strip().lower() == "text/event-stream"
+    presumed = "" if response.headers.get("content-length") == "0" else "text/event-stream"
+    kind: str = response.headers.get("content-type", presumed).partition(";")[0]
+    has_content = 200 <= response.status_code < 300 and response.status_code not in (204, 205)
+    return has_content and kind.strip().lower() == "text/event-stream"
 
 
 def no_event_stream(response: Any, first_chunk: bytes) -> UpstreamError:
