@@ -8,6 +8,7 @@ mod episode;
 mod faults;
 mod gateway;
 mod judge;
+mod named_scenes;
 mod runs;
 mod scenes;
 mod setup;

@@ -101,8 +101,20 @@ pub struct Claim {
     pub renewed: Instant,
     /// How many events that marker counts.
     marked_events: u64,
-    /// Events have been sent that may or may not be stored.
-    pub is_unsure: bool,
+    pub doubt: Option<Doubt>,
+    /// Up to this sequence the holder knows all that the run has.
+    pub known_through: u64,
+    /// Retention has taken messages among which some of the run's may have been.
+    has_lost_track: bool,
+}
+
+/// Why the run may have events that the holder hasn't counted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Doubt {
+    /// It has sent events, or another has, and no answer says what became of them.
+    Unanswered,
+    /// JetStream has refused its events for their condition. Across a change of leader, it may have stored them too.
+    Refused,
 }
 
 pub enum Start {
@@ -140,14 +152,12 @@ impl Claim {
         });
         let Some(run) = started.await? else { return Ok(Start::LookAgain) };
         let last = StoredMarker { marker: Marker { run, ..marker }, details, sequence: run, ..StoredMarker::default() };
-        Ok(Start::Claimed(Box::new(Self {
-            epoch: view.epoch,
-            last,
-            pace,
-            renewed,
-            marked_events: 0,
-            is_unsure: false,
-        })))
+        Ok(Start::Claimed(Box::new(Self { renewed, ..Self::new(view.epoch, last, pace) })))
+    }
+
+    fn new(epoch: u32, last: StoredMarker, pace: Pace) -> Self {
+        let (known_through, renewed) = (last.sequence, Instant::now());
+        Self { epoch, last, pace, renewed, marked_events: 0, doubt: None, known_through, has_lost_track: false }
     }
 
     /// Takes the open run whose last marker is `last`. `None` if another has followed that.
@@ -158,7 +168,8 @@ impl Claim {
         pace: Pace,
     ) -> Result<Option<Self>, Error> {
         (last.details.writer, last.marker.lease_ms) = (fastrand::u32(1..), pace.lease_ms);
-        let mut claim = Self { epoch, last, pace, renewed: Instant::now(), marked_events: 0, is_unsure: true };
+        last.details.stored = past::extent(feed, topic, &last).await?;
+        let mut claim = Self::new(epoch, last, pace);
         Ok(claim.fence_and_count(feed, topic).await?.then_some(claim))
     }
 
@@ -172,9 +183,9 @@ impl Claim {
         self.last.details.stored.events >= self.marked_events + MOST_UNMARKED
     }
 
-    /// Whether the feed has seen the stream lose data, which may have been the run's.
+    /// Whether the stream has lost data, which may have been the run's. The holder can then only abort it.
     pub fn is_void(&self, feed: &Feed) -> bool {
-        feed.head().0 != self.epoch
+        self.has_lost_track || feed.head().0 != self.epoch
     }
 
     /// Whether it was stored.
@@ -186,6 +197,7 @@ impl Claim {
         };
         (self.last.marker, self.last.sequence, self.renewed) = (marker, sequence, sent);
         self.marked_events = self.last.details.stored.events;
+        self.known_through = if self.doubt.is_none() { sequence } else { self.known_through };
         Ok(true)
     }
 
@@ -200,15 +212,16 @@ impl Claim {
         if feed.log.raw.connection() != connection {
             return Err(Error::ConnectionLost);
         }
-        (self.last.details.stored, self.is_unsure) = (stored, false);
-        Ok(true)
+        (self.last.details.stored, self.doubt, self.known_through) = (stored, None, self.last.sequence);
+        // A marker outlives the events before it, so its count must be right.
+        if stored.events > self.marked_events { self.write(feed, topic, None).await } else { Ok(true) }
     }
 
     /// One try to renew the run or to end it. A renewal also finds out what is stored, if that is unsure.
     pub async fn mark(&mut self, feed: &Feed, topic: &str, end: Option<Outcome>) -> Result<(), Halt> {
         let end = if self.is_void(feed) { Some(Outcome::Aborted) } else { end };
         let is_stored = match end {
-            None if self.is_unsure => self.fence_and_count(feed, topic).await?,
+            None if self.doubt.is_some() => self.fence_and_count(feed, topic).await?,
             _ => self.write(feed, topic, end).await?,
         };
         if is_stored {
@@ -223,7 +236,11 @@ impl Claim {
         let (markers, run) = (Markers { log: &feed.log, topic }, self.last.marker.run);
         let last = markers.last().await?;
         // So that the feed has noticed if the stream has lost the run's markers.
-        feed.view().await?;
+        let has_missed_some = feed.view().await?.stream.first_sequence > self.known_through + 1;
+        // Those may have been its own unanswered events, or another request's.
+        self.has_lost_track |=
+            has_missed_some && (self.doubt == Some(Doubt::Unanswered) || self.last.is_named() && last.is_none());
+        let is_reset = feed.head().0 != self.epoch;
         match last {
             // Its own markers have been deleted.
             Some(last) if last.marker.run < run && !last.is_open() => {
@@ -232,9 +249,7 @@ impl Claim {
             }
             Some(last) if last.marker.run != run => Err(Halt::Ended(markers.end_of(run, self.last.sequence).await?)),
             Some(StoredMarker { marker: Marker { end: Some(outcome), .. }, .. }) => Err(Halt::Ended(outcome)),
-            Some(last) if last.details.writer != self.last.details.writer && !self.is_void(feed) => {
-                Err(Halt::TakenOver)
-            }
+            Some(last) if last.details.writer != self.last.details.writer && !is_reset => Err(Halt::TakenOver),
             // One of its own that was stored unanswered, a renewal by another request, or none: retention has taken them.
             last => {
                 self.last.sequence = last.map_or(0, |last| last.sequence);

@@ -223,7 +223,7 @@ impl Markers<'_> {
 
     /// The last marker of the run with this id. `last` is the topic's, which must have been read before this call.
     pub async fn of_named(&self, id: &RunId, last: Option<&StoredMarker>) -> Result<Option<StoredMarker>, Error> {
-        match last.filter(|last| last.is_of(id) && !last.is_from_before_a_reset()) {
+        match last.filter(|last| last.is_of(id)) {
             Some(last) => Ok(Some(last.clone())),
             None => self.record(id).await,
         }

@@ -107,8 +107,12 @@ impl RunReader {
             _ => last.clone().filter(|last| !last.is_from_before_a_reset()),
         };
         let end = Position::end_of(&view.stream);
+        // A named run that was cancelled in advance, or that a reset has taken, has only an end.
+        if let Some(number) = run.as_ref().filter(|last| last.is_from_before_a_reset()).map(|last| last.marker.run) {
+            let outcome = if number == 0 { Outcome::Cancelled } else { Outcome::Aborted };
+            return Ok(Some((Following::Ended(outcome), end, view)));
+        }
         Ok(Some(match run.map(|last| last.marker.run).filter(|run| *run <= end.sequence) {
-            Some(0) => (Following::Ended(Outcome::Cancelled), end, view),
             Some(run) => (Following::Run(run), Position::bare(run), view),
             None if last.is_none() && choice == RunChoice::Latest => (Following::ANY, end, view),
             None => (Following::Waiting(end.sequence), end, view),
@@ -135,8 +139,13 @@ impl Selector for RunReader {
     fn choose(&mut self, event: &Event) -> Choice {
         let (part, sequence) = (event.part, event.position.sequence);
         match (self.waiting(), part) {
-            (Some(waiting), Part::Marker(Marker { run, .. })) if event.data() == waiting.id.as_str() => {
-                self.following = if run == 0 { Following::Ended(Outcome::Cancelled) } else { Following::Run(run) };
+            (Some(waiting), Part::Marker(Marker { run, end, .. })) if event.data() == waiting.id.as_str() => {
+                self.following = match run {
+                    0 => Following::Ended(Outcome::Cancelled),
+                    // Its writer has found that the stream has lost it.
+                    _ if end.is_some() && run >= sequence => Following::Ended(Outcome::Aborted),
+                    _ => Following::Run(run),
+                };
                 return if (1..sequence).contains(&run) { Choice::GoBackTo(run) } else { Choice::Skip };
             }
             (Some(_), _) | (_, Part::Marker(Marker { run: 0, .. })) => return Choice::Skip,

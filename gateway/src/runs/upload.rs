@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use super::{
-    claim::{Claim, Halt, Pace, Patience, Start, persistently},
+    claim::{Claim, Doubt, Halt, Pace, Patience, Start, persistently},
     leases::{Interest, Leases},
     markers::Markers,
     past,
@@ -22,7 +22,7 @@ use crate::{
     feed::Feed,
     log::{
         Error, EventLog,
-        format::{self, Condition, Details, WRONG_LAST_KEY},
+        format::{self, Condition, Details, WRONG_LAST_KEY, WRONG_LAST_SEQUENCE},
     },
     protocol::{
         run::{Extent, Outcome, Serial},
@@ -122,8 +122,8 @@ impl Upload {
 
     /// Also counts what it had sent when it was stopped, and what others have added, if NATS answers in time.
     pub async fn stored_in_all(&self, deadline: Instant) -> Extent {
-        let Claim { last, is_unsure, .. } = self.claim.lock().await.clone();
-        if !is_unsure && !self.is_named {
+        let Claim { last, doubt, .. } = self.claim.lock().await.clone();
+        if doubt.is_none() && !self.is_named {
             return last.details.stored;
         }
         let counted = timeout_at(deadline, Box::pin(past::extent(&self.feed, &self.topic, &last))).await;
@@ -136,7 +136,7 @@ impl Upload {
         loop {
             let before = claim.last.details.stored.events;
             let step = match events.get((before - first) as usize..) {
-                _ if claim.is_unsure || claim.is_void(&self.feed) => {
+                _ if claim.doubt.is_some() || claim.is_void(&self.feed) => {
                     Box::pin(claim.mark(&self.feed, &self.topic, None)).await
                 }
                 Some(rest @ [_, ..]) => self.send(claim, rest).await,
@@ -173,20 +173,25 @@ impl Upload {
                 follows.as_deref().map_or(Condition::LastMarker(&markers, claim.last.sequence), Condition::LastKey);
             format::run_event(subject.clone(), (claim.last.marker.run, serial), event, condition, last_key.as_deref())
         });
-        claim.is_unsure = true;
+        claim.doubt = Some(Doubt::Unanswered);
         let outcomes = match events.len() {
             1 if let Some(only) = messages.next() => vec![place.write(self.writer.append(only)).await],
             _ => place.write(self.writer.append_all(messages.collect())).await,
         };
-        let stored = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
+        let acks = outcomes.iter().map_while(|outcome| outcome.as_ref().ok());
+        let stored = acks.clone().count();
+        claim.known_through = acks.last().map_or(claim.known_through, |ack| ack.sequence);
         claim.last.details.stored = events[..stored].iter().fold(claim.last.details.stored, with);
         match outcomes.into_iter().nth(stored).and_then(Result::err) {
             None => self.longest_chain.set(Self::MOST_EVENTS.min(self.longest_chain.get() + stored)),
             Some(Error::Refused { code: WRONG_LAST_KEY, .. }) => self.longest_chain.set(stored.max(2)),
-            // Even a refusal proves nothing: across a change of leader, one message may be answered twice.
+            Some(error @ Error::Refused { code, .. }) if WRONG_LAST_SEQUENCE.contains(&code) => {
+                claim.doubt = Some(Doubt::Refused);
+                return Err(error.into());
+            }
             Some(error) => return Err(error.into()),
         }
-        claim.is_unsure = false;
+        claim.doubt = None;
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use super::setup::{PREFIX, Setup, pick};
+use super::setup::{IDLE_TIMEOUT, PREFIX, Setup, pick};
 use crate::{
     admission::{
         Admission, Admitted, Caller, Need,
@@ -71,7 +71,7 @@ impl Caller for Anonymous {
 fn serve(catalog: &Catalog, name: &str, has_runs: bool) -> Arc<Channel> {
     let config = json!({
         "stream": name, "subjectPrefix": PREFIX, "access": "anonymous", "heartbeatMs": 5000, "heartbeatMode": "event",
-        "retryMs": 1000, "cors": tidegate_core::channel::Cors::default(), "limits": {"maxEventSize": 65536}, "runs": has_runs.then(|| json!({"idleTimeoutMs": 60_000})),
+        "retryMs": 1000, "cors": tidegate_core::channel::Cors::default(), "limits": {"maxEventSize": 65536}, "runs": has_runs.then(|| json!({"idleTimeoutMs": IDLE_TIMEOUT.as_millis()})),
     });
     let value = catalog::encode(&serde_json::from_value(config).unwrap());
     catalog

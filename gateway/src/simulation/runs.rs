@@ -15,11 +15,11 @@ use tokio::{
 
 use super::{
     client::{Client, Told},
-    setup::{one_in, period, pick},
+    setup::{IDLE_TIMEOUT, one_in, period, pick},
     world::World,
 };
 use crate::{
-    log::simulated::Conditions,
+    log::simulated::{Conditions, Removal},
     process::panic::abort_on_panic,
     protocol::{
         position::Position,
@@ -30,8 +30,6 @@ use crate::{
 };
 
 const TOKENS: u64 = 12;
-/// As the simulated channel has it.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A reader that has been given nothing leaves after this long: its run may never have started.
 const PATIENCE: Duration = Duration::from_secs(25);
 
@@ -62,6 +60,11 @@ impl Seen {
                 let later = server.store.records_after(sequence.saturating_sub(1).min(server.store.last_sequence()));
                 self.has_had_gap |= later.iter().any(|record| record.removed.is_some())
                     || time != 0 && later.first().is_none_or(|first| first.message.time != time);
+            }
+            // Nor can a writer that takes the run over count a token that was deleted, so it may store that again.
+            Told::Connected => {
+                let last = server.store.records_after(self.last_token.sequence.saturating_sub(1)).first();
+                self.has_had_gap |= self.next > 0 && last.is_some_and(|last| last.removed == Some(Removal::ByHand));
             }
             Told::Ping(_) | Told::Ready(_) => self.has_id = true,
             Told::Event { id, data } => {

@@ -22,19 +22,19 @@ use crate::{
     runs::Upload,
 };
 
-const SECOND: Duration = Duration::from_secs(1);
+pub const SECOND: Duration = Duration::from_secs(1);
 
-fn gateway_of(server: &Arc<Server>) -> Rc<Gateway> {
+pub fn gateway_of(server: &Arc<Server>) -> Rc<Gateway> {
     Gateway::start(server, &Setup { has_runs: true, ring_bytes: 1 << 20, ..Setup::default() })
 }
 
-fn start(limits: Limits) -> (Arc<Server>, Rc<Gateway>) {
+pub fn start(limits: Limits) -> (Arc<Server>, Rc<Gateway>) {
     let server = Server::new(limits);
     (server.clone(), gateway_of(&server))
 }
 
 /// Each event's data is its topic.
-fn publish<T: ToString>(server: &Server, topics: impl IntoIterator<Item = T>) {
+pub fn publish<T: ToString>(server: &Server, topics: impl IntoIterator<Item = T>) {
     for topic in topics.into_iter().map(|topic| topic.to_string()) {
         let message = Outgoing { subject: format::event_subject(PREFIX, &topic), headers: None, payload: topic.into() };
         server.change(|server| server.append(message)).unwrap();
@@ -42,7 +42,7 @@ fn publish<T: ToString>(server: &Server, topics: impl IntoIterator<Item = T>) {
 }
 
 /// What a stream says for this long, with a word for each event, and its last id.
-async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
+pub async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
     let (mut bytes, end) = (Vec::new(), Instant::now() + period);
     while timeout_at(end, poll_fn(|cx| pipe.poll_read(cx, &mut bytes))).await == Ok(true) {}
     let (text, mut words, mut id) = (String::from_utf8(bytes).unwrap(), Vec::new(), "");
@@ -59,7 +59,7 @@ async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
     (words.join(" "), id.to_owned())
 }
 
-async fn open(gateway: &Gateway, query: &str, id: Option<&str>) -> Pipe {
+pub async fn open(gateway: &Gateway, query: &str, id: Option<&str>) -> Pipe {
     gateway.stream(query, id).await.unwrap().unwrap()
 }
 

@@ -6,6 +6,9 @@ use crate::log::simulated::Limits;
 
 pub const PREFIX: &str = "sse.shop.orders";
 
+/// A named run then lapses about as soon as any other, which is well within the time that readers get after the last fault.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(16);
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
     pub limits: Limits,
