@@ -33,6 +33,6 @@ test: tools lint build docs-check
 # What leans hardest on JetStream runs again on the oldest series that is supported.
 test-oldest-nats: tools build
 	TEST_NATS_SERVER=nats-server-oldest cargo test --locked --workspace --test e2e -- --test-threads=4 \
-		gaps:: resume:: recovery:: replicated:: hosted:: through_a_leaf_node isolation::reads::a_wide
+		gaps:: resume:: recovery:: replicated:: hosted:: through_a_leaf_node isolation::reads::a_wide runs::named runs::finding
 
 include $(sort $(wildcard make/*.mk))
