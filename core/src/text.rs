@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, io, path::Path};
 
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::{CoderResult, Decoder, Encoding, UTF_8};
 
 #[derive(Debug, thiserror::Error)]
 pub enum DecodeError {
@@ -32,6 +32,19 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
             DecodeError::Mislabelled(encoding.name())
         }
     })
+}
+
+/// Adds the next piece of a text that comes bit by bit to `text`. `None` is its end. Bytes that don't fit become U+FFFD.
+pub fn decode_piece(decoder: &mut Decoder, piece: Option<&[u8]>, text: &mut String) {
+    let mut bytes = piece.unwrap_or_default();
+    loop {
+        text.reserve(bytes.len() + 8);
+        let (result, read, _) = decoder.decode_to_string(bytes, text, piece.is_none());
+        if result == CoderResult::InputEmpty {
+            return;
+        }
+        bytes = &bytes[read..];
+    }
 }
 
 /// Reads a text file with LF for its line ends. The error names the file.

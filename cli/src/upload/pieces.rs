@@ -1,6 +1,7 @@
 //! Cuts the input into the pieces that a run's offsets count. No I/O.
 
-use encoding_rs::{CoderResult, Decoder, UTF_8};
+use encoding_rs::{Decoder, UTF_8};
+use tidegate_core::text::decode_piece;
 
 /// A longer line becomes several, and a longer event of an event stream ends the run. No channel takes larger events.
 const LONGEST: usize = 8 << 20;
@@ -67,8 +68,10 @@ impl Cutter {
 
     /// `None` is the input's end.
     pub fn cut(&mut self, bytes: Option<&[u8]>) -> Vec<Piece> {
-        let (text, mut pieces) = (self.decode(bytes), Vec::new());
+        let (mut text, mut pieces) = (String::new(), Vec::new());
+        decode_piece(&mut self.decoder, bytes, &mut text);
         if self.format == Format::Text {
+            text.shrink_to_fit();
             return Vec::from_iter((!text.is_empty()).then_some(Piece { count: text.len() as u64, text }));
         }
         for part in text.split_inclusive(['\r', '\n']) {
@@ -86,19 +89,6 @@ impl Cutter {
             pieces.push(self.take());
         }
         pieces
-    }
-
-    fn decode(&mut self, bytes: Option<&[u8]>) -> String {
-        let (mut text, mut rest) = (String::new(), bytes.unwrap_or_default());
-        loop {
-            text.reserve(rest.len() + 8);
-            let (result, read, _) = self.decoder.decode_to_string(rest, &mut text, bytes.is_none());
-            if result == CoderResult::InputEmpty {
-                text.shrink_to_fit();
-                return text;
-            }
-            rest = &rest[read..];
-        }
     }
 
     /// Tells whether the line has ended its event.

@@ -4,7 +4,7 @@ pub mod encoding;
 
 use std::pin::Pin;
 
-use actix_web::{HttpRequest, http::header, web};
+use actix_web::{HttpRequest, error::PayloadError, http::header, web};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream::Peekable};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -81,12 +81,14 @@ pub async fn is_absent(request: &HttpRequest, payload: &mut Payload) -> Result<b
     if declared_length(request).is_some_and(|length| length > 0) {
         return Ok(false);
     }
+    timeout(PATIENCE, first_piece(payload)).await.map(|piece| piece.is_none()).map_err(|_| late())
+}
+
+/// Waits for the body's first bytes, and leaves them to be read. `None` if it has none.
+pub async fn first_piece(payload: &mut Payload) -> Option<&Result<Bytes, PayloadError>> {
     let mut payload = Pin::new(payload);
-    let has_ended = async {
-        while payload.as_mut().next_if(|piece| piece.as_ref().is_ok_and(Bytes::is_empty)).await.is_some() {}
-        payload.as_mut().peek().await.is_none()
-    };
-    timeout(PATIENCE, has_ended).await.map_err(|_| late())
+    while payload.as_mut().next_if(|piece| piece.as_ref().is_ok_and(Bytes::is_empty)).await.is_some() {}
+    payload.peek().await
 }
 
 pub fn declared_length(request: &HttpRequest) -> Option<usize> {

@@ -15,6 +15,11 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// For all runs of one topic.
+    pub fn of_runs(topic: &str) -> Self {
+        Self { topics: topic.parse().into_iter().collect(), names: [].into(), with_markers: true }
+    }
+
     /// With markers it takes events of any name, since a selector must see them all.
     pub fn wants(&self, event: &Event) -> bool {
         let is_of_its_kind = match event.part {

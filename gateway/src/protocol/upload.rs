@@ -1,6 +1,7 @@
 //! Cuts an upload into events, the same however it was cut into packets.
 
-use encoding_rs::{CoderResult, Decoder, Encoding};
+use encoding_rs::{Decoder, Encoding};
+use tidegate_core::text;
 
 use super::run::is_word_byte;
 
@@ -74,15 +75,7 @@ impl Parser {
 
     /// Call once [`next`](Self::next) has no more. `None` is the body's end.
     pub fn push(&mut self, piece: Option<&[u8]>) {
-        let mut bytes = piece.unwrap_or_default();
-        loop {
-            self.text.reserve(bytes.len() + 8);
-            let (result, read, _) = self.decoder.decode_to_string(bytes, &mut self.text, piece.is_none());
-            bytes = &bytes[read..];
-            if result == CoderResult::InputEmpty {
-                break;
-            }
-        }
+        text::decode_piece(&mut self.decoder, piece, &mut self.text);
         self.is_over = piece.is_none();
     }
 

@@ -38,7 +38,7 @@ pub enum Last {
 impl<'a> Past<'a> {
     /// `stream` must be from a view that was taken once `through` was stored.
     pub fn new(feed: &'a Feed, topic: &str, run: u64, through: u64, stream: &StreamState) -> Self {
-        let filter = Filter { topics: topic.parse().into_iter().collect(), names: [].into(), with_markers: true };
+        let filter = Filter::of_runs(topic);
         Self { feed, filter, run, through, floor: run.max(stream.first_sequence.saturating_sub(1)) }
     }
 

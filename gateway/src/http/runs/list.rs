@@ -5,10 +5,7 @@ use actix_web::HttpResponse;
 use crate::{
     http::{answer::json_answer, call::Call},
     process::trace::Span,
-    protocol::{
-        filter::Filter,
-        refusal::{Kind, Refusal},
-    },
+    protocol::{filter::Filter, refusal::Refusal},
     runs,
     shares::Resource,
 };
@@ -26,8 +23,7 @@ impl Call<'_> {
     async fn make_list(&self, span: &Span) -> Result<HttpResponse, Refusal> {
         let (query, topic) = (self.query(), self.run_topic()?);
         let (limit, before) = (query.limit()?, query.last("before")?.map(|before| before.parse()).transpose()?);
-        let pattern = topic.as_str().parse().map_err(|error| Kind::BadRequest.because(error))?;
-        let filter = Filter { topics: [pattern].into(), names: [].into(), with_markers: true };
+        let filter = Filter::of_runs(topic.as_str());
         // A reader's list holds a seat, as its poll would.
         let _seat = match self.offers(&self.settings.config.publish_tokens) {
             true => None,

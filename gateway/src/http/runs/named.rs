@@ -1,6 +1,6 @@
 //! `POST` and `DELETE …/runs/{id}`: one of the requests that write a named run, and its stop.
 
-use std::{iter::once, pin::Pin, sync::Arc, time::Duration};
+use std::{iter::once, sync::Arc, time::Duration};
 
 use actix_web::{HttpResponse, http::StatusCode};
 use bytes::Bytes;
@@ -21,7 +21,7 @@ use crate::{
     http::{
         abandoned::is_abandoned,
         admit::Writer,
-        body::{Payload, declared_length},
+        body::{Payload, declared_length, first_piece},
         call::Call,
         publish,
     },
@@ -161,10 +161,9 @@ impl Writing<'_> {
     /// A copy of the body, if all of it has come in one piece. Whether a body is empty shows only at its first byte, but
     /// a request with `end` needn't wait for that.
     async fn whole_body(&self, payload: &mut Payload) -> Result<Option<Bytes>, Refusal> {
-        let (mut payload, length) = (Pin::new(payload), declared_length(self.call.request));
+        let length = declared_length(self.call.request);
         let first = async {
-            while payload.as_mut().next_if(|piece| piece.as_ref().is_ok_and(Bytes::is_empty)).await.is_some() {}
-            match payload.as_mut().peek().await {
+            match first_piece(payload).await {
                 None => Some(Bytes::new()),
                 Some(piece) => piece.as_ref().ok().filter(|piece| Some(piece.len()) == length).cloned(),
             }
