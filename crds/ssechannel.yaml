@@ -369,8 +369,28 @@ spec:
               publish:
                 description: Turns publishing over HTTP on. Publishing straight to NATS needs nothing here.
                 properties:
+                  subscribers:
+                    description: Lets subscribers publish, with the credentials that they read with. It needs `access.jwt` or `access.callback`.
+                    properties:
+                      perMinute:
+                        description: How many events a minute each user may publish through each gateway. Absent, 600.
+                        format: int32
+                        maximum: 2000000000.0
+                        minimum: 1.0
+                        type: integer
+                      topics:
+                        description: What a subscriber may publish to, of the topics that it may read, such as `typing.{org}.*`. With a callback, put `publish` in the answer instead.
+                        items:
+                          maxLength: 255
+                          type: string
+                          x-kubernetes-validations:
+                          - message: "must be a topic pattern such as user.{sub}.>: no whitespace or empty segment, * as a whole segment, > as the last (at most 255 bytes)"
+                            rule: size(bytes(self)) <= 255 && self.matches(r'^(([*]|([^.*>{}\p{Z}\p{Cc}]|[{][^{}]+[}])+)[.])*(([*]|([^.*>{}\p{Z}\p{Cc}]|[{][^{}]+[}])+)|>)$')
+                        maxItems: 64
+                        type: array
+                    type: object
                   tokenSecretRef:
-                    description: "The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one."
+                    description: "The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one. Required, unless there is `subscribers`."
                     properties:
                       key:
                         description: A key of that Secret.
@@ -390,9 +410,10 @@ spec:
                     - key
                     - name
                     type: object
-                required:
-                - tokenSecretRef
                 type: object
+                x-kubernetes-validations:
+                - message: set tokenSecretRef, subscribers or both
+                  rule: has(self.tokenSecretRef) || has(self.subscribers)
               retention:
                 description: How much history the channel's own JetStream stream keeps. Absent, its defaults apply.
                 properties:
@@ -481,7 +502,7 @@ spec:
                 - tokenSecretRef
                 type: object
               runs:
-                description: "Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end. It needs `publish`, and can't go with `retention.maxEventsPerTopic`."
+                description: "Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end. It needs `publish.tokenSecretRef`, and can't go with `retention.maxEventsPerTopic`."
                 properties:
                   idleTimeout:
                     default: 5m
@@ -513,6 +534,25 @@ spec:
                 - stream
                 - subjectPrefix
                 type: object
+              transient:
+                description: "Makes some topics transient: their events are never stored, and may be lost with no gap. It needs `publish`."
+                properties:
+                  topics:
+                    description: The transient topics, such as `typing.>`.
+                    items:
+                      maxLength: 255
+                      type: string
+                      x-kubernetes-validations:
+                      - message: "must be a topic pattern such as room.*: no whitespace or empty segment, * as a whole segment, > as the last (at most 255 bytes)"
+                        rule: size(bytes(self)) <= 255 && self.matches(r'^(([*]|[^.*>\p{Z}\p{Cc}]+)[.])*([*>]|[^.*>\p{Z}\p{Cc}]+)$')
+                    maxItems: 64
+                    type: array
+                required:
+                - topics
+                type: object
+                x-kubernetes-validations:
+                - message: topics must list at least one, such as typing.*
+                  rule: size(self.topics) > 0
             required:
             - access
             type: object
@@ -525,8 +565,16 @@ spec:
               rule: "!has(self.presence) || has(self.access.jwt) || has(self.access.callback)"
             - message: "presence.infoClaim needs access.jwt: with a callback, put info in the answer"
               rule: "!has(self.presence) || !has(self.presence.infoClaim) || has(self.access.jwt)"
-            - message: runs needs publish, and can't go with retention.maxEventsPerTopic, which would drop a run's events
-              rule: "!has(self.runs) || has(self.publish) && !(has(self.retention) && has(self.retention.maxEventsPerTopic))"
+            - message: runs needs publish.tokenSecretRef, and can't go with retention.maxEventsPerTopic, which would drop a run's events
+              rule: "!has(self.runs) || has(self.publish) && has(self.publish.tokenSecretRef) && !(has(self.retention) && has(self.retention.maxEventsPerTopic))"
+            - message: publish.subscribers needs access.jwt or access.callback, since anonymous subscribers have no subject
+              rule: "!has(self.publish) || !has(self.publish.subscribers) || has(self.access.jwt) || has(self.access.callback)"
+            - message: with access.jwt, publish.subscribers.topics must list at least one, such as typing.*
+              rule: "!has(self.publish) || !has(self.publish.subscribers) || !has(self.access.jwt) || has(self.publish.subscribers.topics) && size(self.publish.subscribers.topics) > 0"
+            - message: "publish.subscribers.topics needs access.jwt: with a callback, put publish in the answer"
+              rule: "!has(self.publish) || !has(self.publish.subscribers) || !has(self.access.callback) || !has(self.publish.subscribers.topics)"
+            - message: transient needs publish, since transient events are published over HTTP
+              rule: "!has(self.transient) || has(self.publish)"
             - message: "source can't be added or removed: delete the channel and create it again"
               rule: has(self.source) == has(oldSelf.source)
             - message: "retention.storage can't change: delete the channel under deletionPolicy Delete and create it again"

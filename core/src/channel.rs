@@ -25,7 +25,7 @@ pub struct ChannelConfig {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_headroom: bool,
     pub access: Access,
-    /// `None` turns HTTP publishing off. An empty list means that its Secret is missing.
+    /// `None` if backends can't publish over HTTP. An empty list means that its Secret is missing.
     pub publish_tokens: Option<Vec<TokenHash>>,
     /// Tokens that may only revoke, in the same way.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -41,9 +41,31 @@ pub struct ChannelConfig {
     pub runs: Option<Runs>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub presence: Option<Presence>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transient: Option<Transient>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subscriber_publishing: Option<SubscriberPublishing>,
     /// The same in every entry of a namespace. A gateway that ignores it only serves more, so it needs no feature.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub quota: Option<Quota>,
+}
+
+impl ChannelConfig {
+    pub fn is_transient(&self, topic: &str) -> bool {
+        self.transient.iter().flat_map(|transient| &transient.topics).any(|pattern| pattern.matches(topic))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Transient {
+    pub topics: Vec<Pattern>,
+}
+
+/// The topics are in [`Jwt::publish_topics`], or in a callback's answer.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SubscriberPublishing {
+    pub per_minute: u32,
 }
 
 /// What all the channels of a namespace may use together, on each gateway. `None` is no limit, and 0 allows none.
@@ -108,6 +130,9 @@ pub struct Jwt {
     /// Only on a channel with presence.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub info_claim: Option<String>,
+    /// Only on a channel where subscribers may publish.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub publish_topics: Vec<Grant>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -32,6 +32,8 @@ const ANY_PORT: Feature = "an origin with any port";
 const RUNS: Feature = "runs";
 const CALLBACK: Feature = "access by callback";
 const PRESENCE: Feature = "presence";
+const TRANSIENT: Feature = "transient";
+const SUBSCRIBERS_PUBLISH: Feature = "publish.subscribers";
 /// No entry needs this. Gateways start no named run until all of them report it.
 pub const NAMED_RUNS: Feature = "named runs";
 
@@ -51,12 +53,16 @@ pub const ALL: &[Feature] = &[
     CALLBACK,
     PRESENCE,
     NAMED_RUNS,
+    TRANSIENT,
+    SUBSCRIBERS_PUBLISH,
 ];
 
 pub fn needed_by(channel: &ChannelConfig) -> BTreeSet<Feature> {
     let mut uses = vec![
         (RUNS, channel.runs.is_some()),
         (PRESENCE, channel.presence.is_some()),
+        (TRANSIENT, channel.transient.is_some()),
+        (SUBSCRIBERS_PUBLISH, channel.subscriber_publishing.is_some()),
         (REVOKE, channel.revoke_tokens.is_some()),
         (ANY_PORT, channel.cors.allowed_origins.iter().any(OriginPattern::has_any_port)),
     ];
@@ -82,6 +88,7 @@ fn used_by_jwt(jwt: &Jwt) -> impl Iterator<Item = (Feature, bool)> {
         topics,
         topics_claim,
         info_claim,
+        publish_topics,
     } = jwt;
     let (discovers, pem) = match key {
         JwtKey::Hmac(_) | JwtKey::JwksUrl(_) => (false, None),
@@ -97,16 +104,21 @@ fn used_by_jwt(jwt: &Jwt) -> impl Iterator<Item = (Feature, bool)> {
         (AUDIENCE_CLAIM, audience_claim.is_some()),
         (SUBJECT_CLAIM, subject_claim.is_some()),
         (PRESENCE, info_claim.is_some()),
+        (SUBSCRIBERS_PUBLISH, !publish_topics.is_empty()),
         (HEADER, header.is_some()),
         (NESTED_CLAIMS, claims.any(claim::seems_nested)),
     ]
     .into_iter()
 }
 
-/// The channel in a form that needs no feature, and that nobody may read. Its publishers go on, so no event is lost.
+/// The channel in a form that needs no feature, and that nobody may read. Its publishers mostly go on, so no event is lost.
 pub(crate) fn closed(channel: &ChannelConfig) -> ChannelConfig {
-    let mut closed =
-        ChannelConfig { access: Access::Closed, revoke_tokens: None, runs: None, presence: None, ..channel.clone() };
+    let mut closed = ChannelConfig { access: Access::Closed, revoke_tokens: None, ..channel.clone() };
+    (closed.runs, closed.presence, closed.transient, closed.subscriber_publishing) = Default::default();
+    // A gateway would store a transient event, and refuse a subscriber's for good. With no tokens it answers 503.
+    if channel.transient.is_some() || channel.subscriber_publishing.is_some() && channel.publish_tokens.is_none() {
+        closed.publish_tokens = Some(Vec::new());
+    }
     closed.cors.allowed_origins.retain(|origin| !origin.has_any_port());
     closed
 }

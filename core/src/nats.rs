@@ -2,6 +2,7 @@
 
 mod account;
 mod batch;
+mod broadcast;
 mod budget;
 mod connect;
 mod connection;
@@ -42,6 +43,7 @@ use tokio::{
 
 pub use self::{
     batch::Outgoing,
+    broadcast::{Broadcast, BroadcastEnd},
     budget::{Budget, Load, Permit},
     connect::{ConnectError, NatsOptions},
     connections::Connections,

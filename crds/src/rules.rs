@@ -36,7 +36,9 @@ pub(crate) struct Rule<Test> {
 type OnSpec = fn(&SseChannelSpec, Target) -> bool;
 type OnEdit = fn(&SseChannelSpec, &SseChannelSpec) -> bool;
 
-const LISTS: [&str; 5] = [
+const LISTS: [&str; 7] = [
+    "spec.transient.topics",
+    "spec.publish.subscribers.topics",
     "spec.access.callback.cookies",
     "spec.presence.topics",
     "spec.access.jwt.audiences",
@@ -151,12 +153,60 @@ pub(crate) const RULES: &[Rule<OnSpec>] = &[
     },
     Rule {
         field: "spec",
-        cel: "!has(self.runs) || has(self.publish) && !(has(self.retention) && has(self.retention.maxEventsPerTopic))",
-        message: "runs needs publish, and can't go with retention.maxEventsPerTopic, which would drop a run's events",
+        cel: "!has(self.runs) || has(self.publish) && has(self.publish.tokenSecretRef) \
+              && !(has(self.retention) && has(self.retention.maxEventsPerTopic))",
+        message: "runs needs publish.tokenSecretRef, and can't go with retention.maxEventsPerTopic, \
+                  which would drop a run's events",
         holds: |spec, _| {
             let keeps_all = spec.retention.as_ref().is_none_or(|retention| retention.max_events_per_topic.is_none());
-            spec.runs.is_none() || spec.publish.is_some() && keeps_all
+            spec.runs.is_none() || spec.publish_tokens().is_some() && keeps_all
         },
+    },
+    Rule {
+        field: "spec.publish",
+        cel: "has(self.tokenSecretRef) || has(self.subscribers)",
+        message: "set tokenSecretRef, subscribers or both",
+        holds: |spec, _| {
+            spec.publish.is_none() || spec.publish_tokens().is_some() || spec.subscriber_publishing().is_some()
+        },
+    },
+    Rule {
+        field: "spec",
+        cel: "!has(self.publish) || !has(self.publish.subscribers) || has(self.access.jwt) || has(self.access.callback)",
+        message: "publish.subscribers needs access.jwt or access.callback, since anonymous subscribers have no subject",
+        holds: |spec, _| spec.subscriber_publishing().is_none() || has_subjects(spec),
+    },
+    Rule {
+        field: "spec",
+        cel: "!has(self.publish) || !has(self.publish.subscribers) || !has(self.access.jwt) \
+              || has(self.publish.subscribers.topics) && size(self.publish.subscribers.topics) > 0",
+        message: "with access.jwt, publish.subscribers.topics must list at least one, such as typing.*",
+        holds: |spec, _| {
+            let topics = spec.subscriber_publishing().map(|subscribers| subscribers.topics.iter().flatten().count());
+            spec.access.jwt.is_none() || topics != Some(0)
+        },
+    },
+    Rule {
+        field: "spec",
+        cel: "!has(self.publish) || !has(self.publish.subscribers) || !has(self.access.callback) \
+              || !has(self.publish.subscribers.topics)",
+        message: "publish.subscribers.topics needs access.jwt: with a callback, put publish in the answer",
+        holds: |spec, _| {
+            spec.access.callback.is_none()
+                || spec.subscriber_publishing().is_none_or(|subscribers| subscribers.topics.is_none())
+        },
+    },
+    Rule {
+        field: "spec",
+        cel: "!has(self.transient) || has(self.publish)",
+        message: "transient needs publish, since transient events are published over HTTP",
+        holds: |spec, _| spec.transient.is_none() || spec.publish.is_some(),
+    },
+    Rule {
+        field: "spec.transient",
+        cel: "size(self.topics) > 0",
+        message: "topics must list at least one, such as typing.*",
+        holds: |spec, _| spec.transient.iter().all(|transient| !transient.topics.is_empty()),
     },
     Rule {
         field: "spec.cors",

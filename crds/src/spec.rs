@@ -13,7 +13,7 @@ pub use self::access::{Access, Callback, Jwt};
 use crate::{
     scalar::{
         Count, Size, Span,
-        text::{Line, Origin, PatternText, SecretKey, SecretName, StreamName, SubjectPrefix},
+        text::{GrantText, Line, Origin, PatternText, SecretKey, SecretName, StreamName, SubjectPrefix},
     },
     status::SseChannelStatus,
 };
@@ -42,12 +42,15 @@ pub struct SseChannelSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revoke: Option<Revoke>,
     /// Turns runs on: uploads whose events are stored as they arrive, and whose readers learn how they end. It needs
-    /// `publish`, and can't go with `retention.maxEventsPerTopic`.
+    /// `publish.tokenSecretRef`, and can't go with `retention.maxEventsPerTopic`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub runs: Option<Runs>,
     /// Keeps a list of who is subscribed to some topics. It needs `access.jwt` or `access.callback`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub presence: Option<Presence>,
+    /// Makes some topics transient: their events are never stored, and may be lost with no gap. It needs `publish`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transient: Option<Transient>,
     /// How much history the channel's own JetStream stream keeps. Absent, its defaults apply.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<Retention>,
@@ -84,8 +87,34 @@ pub struct SecretKeyRef {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Publish {
-    /// The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one.
-    pub token_secret_ref: SecretKeyRef,
+    /// The publish tokens: up to 64, one a line, trimmed. Keep two lines while you rotate one. Required,
+    /// unless there is `subscribers`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_secret_ref: Option<SecretKeyRef>,
+    /// Lets subscribers publish, with the credentials that they read with. It needs `access.jwt` or `access.callback`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscribers: Option<Subscribers>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Subscribers {
+    /// What a subscriber may publish to, of the topics that it may read, such as `typing.{org}.*`. With a callback, put
+    /// `publish` in the answer instead.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub topics: Option<Vec<GrantText>>,
+    /// How many events a minute each user may publish through each gateway. Absent, 600.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub per_minute: Option<Count>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Transient {
+    /// The transient topics, such as `typing.>`.
+    #[schemars(length(max = 64))]
+    pub topics: Vec<PatternText>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -270,9 +299,17 @@ impl SseChannelSpec {
         self.retention.as_ref().is_some_and(|retention| retention.deletion_policy == DeletionPolicy::Delete)
     }
 
+    pub fn publish_tokens(&self) -> Option<&SecretKeyRef> {
+        self.publish.as_ref()?.token_secret_ref.as_ref()
+    }
+
+    pub fn subscriber_publishing(&self) -> Option<&Subscribers> {
+        self.publish.as_ref()?.subscribers.as_ref()
+    }
+
     pub fn secret_refs(&self) -> impl Iterator<Item = &SecretKeyRef> {
         let hmac = self.access.jwt.as_ref().and_then(|jwt| jwt.secret_ref.as_ref());
-        let publish = self.publish.as_ref().map(|publish| &publish.token_secret_ref);
+        let publish = self.publish_tokens();
         hmac.into_iter().chain(publish).chain(self.revoke.as_ref().map(|revoke| &revoke.token_secret_ref))
     }
 }

@@ -20,7 +20,7 @@ use tidegate_core::{
     report::Report,
     text::quoted,
 };
-use tokio::sync::watch;
+use tokio::{sync::watch, task::yield_now};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
@@ -33,11 +33,12 @@ use crate::{
     },
     broker::Footprint,
     catalog::channel::{Channel, Tenant},
-    metrics::ChannelMetrics,
+    metrics::{ChannelMetrics, TRANSIENT_OUTCOMES},
     protocol::{
         ending::Ending,
         refusal::{Kind, Reconnect, Refusal},
     },
+    transient::{Parcel, record},
 };
 
 pub struct Catalog {
@@ -85,6 +86,26 @@ impl Catalog {
 
     pub fn channels(&self) -> Vec<Arc<Channel>> {
         self.listing.read().channels.values().cloned().collect()
+    }
+
+    pub fn has_transient_topics(&self) -> bool {
+        self.listing.read().channels.values().any(|channel| channel.settings.load().config.transient.is_some())
+    }
+
+    /// Hands the transient events in another gateway's message to this one's readers.
+    pub async fn receive_transient(&self, message: &[u8]) {
+        let records: Vec<_> = record::read_all(message).collect();
+        for records in records.chunk_by(|a, b| a.channel == b.channel) {
+            let channel = self.listing.read().channels.get(records[0].channel).cloned();
+            if let Some(channel) = channel.filter(|channel| !channel.mailboxes.are_all_closed()) {
+                channel.metrics.transient_events.add("received", records.len());
+                match Parcel::pack(records.iter().copied(), &channel.account) {
+                    Ok(parcels) => channel.mailboxes.post(parcels, None),
+                    Err(_) => channel.metrics.transient_events.add("dropped", records.len()),
+                }
+            }
+        }
+        yield_now().await;
     }
 
     pub fn quotas(&self) -> Vec<Arc<NamespaceQuota>> {
@@ -195,8 +216,11 @@ impl Catalog {
             })
         });
         tenant.quota.set(settings.config.quota.unwrap_or_default());
-        let (seats, metrics) = match before {
-            None => (Seats::new(&self.capacity, &account, &tenant.quota), Arc::new(ChannelMetrics::new(&name))),
+        let metrics =
+            before.as_ref().map_or_else(|| Arc::new(ChannelMetrics::new(&name)), |(old, _)| old.metrics.clone());
+        settings.config.transient.iter().for_each(|_| metrics.transient_events.expect(TRANSIENT_OUTCOMES));
+        let seats = match before {
+            None => Seats::new(&self.capacity, &account, &tenant.quota),
             Some((channel, old)) => {
                 if (&old.config.stream, &old.config.subject_prefix)
                     == (&settings.config.stream, &settings.config.subject_prefix)
@@ -205,13 +229,13 @@ impl Catalog {
                 }
                 // Its subscribers' positions are judged against the new stream when they come back.
                 channel.retire(Ending::Reconnect(Reconnect::Unavailable));
-                (channel.seats.clone(), channel.metrics.clone())
+                channel.seats.clone()
             }
         };
         let footprint = Footprint::new(&account, &settings.config.stream);
         let (settings, tenant) = (Arc::new(settings).into(), tenant.clone());
-        let (feed, edited) = Default::default();
-        let channel = Channel { id, settings, edited, feed, seats, metrics, account, tenant, footprint };
+        let (feed, mailboxes, edited) = Default::default();
+        let channel = Channel { id, settings, edited, feed, mailboxes, seats, metrics, account, tenant, footprint };
         listing.channels.insert(name, Arc::new(channel));
     }
 }
@@ -262,6 +286,8 @@ mod tests {
             cors: Default::default(),
             runs: None,
             presence: None,
+            transient: None,
+            subscriber_publishing: None,
             quota: None,
             limits,
         };

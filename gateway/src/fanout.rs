@@ -8,11 +8,13 @@
 //! |---|---|
 //! | the `worker` | its connections, its audiences, and the one `timer` |
 //! | a `connection` | a link, a seat and a heartbeat |
-//! | a `subscription` of a connection | a cursor in one channel, and the permit to read that |
+//! | its `subscription` | a cursor in one channel, and the permit to read that |
 //! | an `audience` | the keys of one channel's subscriptions, in `groups`, and a task that works for them |
 //!
 //! That task takes a `turn` at a time, in its namespace's share of the worker. Each kind of work in a turn has a file:
-//! `sweep` for live events, `catch_up` for the others, `attend` for connections, and `eviction`.
+//! `sweep` for live events, `catch_up` for the others, `attend` for connections, `eviction`, and `transient`.
+//!
+//! Each subscription of a shared connection is a connection of its own here. Only its link knows better.
 
 mod attend;
 mod audience;
@@ -23,7 +25,6 @@ mod connections;
 mod deliver;
 mod eviction;
 mod groups;
-mod key;
 mod leave;
 mod presence;
 mod progress;
@@ -34,6 +35,8 @@ mod starved;
 mod subscription;
 mod sweep;
 mod timer;
+mod transient;
+mod transient_queue;
 mod turn;
 mod wakers;
 mod worker;

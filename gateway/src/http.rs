@@ -19,7 +19,10 @@ mod record;
 mod refuse;
 mod revoke;
 mod runs;
+mod sender;
+mod shared;
 mod subscribe;
+mod transient;
 mod unread;
 
 use std::{pin::pin, rc::Rc, sync::Arc};
@@ -33,7 +36,7 @@ use futures_util::StreamExt;
 use tidegate_core::text::quoted;
 
 pub use self::caller::Secure;
-use self::{body::Payload, call::Call};
+use self::{body::Payload, call::Call, shared::SharedRequest};
 use crate::{
     fanout::Fanout,
     protocol::refusal::{Kind, Refusal},
@@ -88,6 +91,9 @@ impl Routes {
     async fn route(self: Rc<Self>, request: HttpRequest, payload: web::Payload) -> HttpResponse {
         let mut payload = payload.peekable();
         let mut response = match split(request.path()) {
+            Some(_) if request.path().trim_end_matches('/') == shared::PATH => {
+                Box::pin(self.share_connection(&request, &mut payload)).await
+            }
             Some((name, resource)) => self.answer_for_channel(&request, &mut payload, name, resource).await,
             None if self.is_admin
                 && let Some(response) = admin::answer(&self.state, &request).await =>
@@ -108,6 +114,14 @@ impl Routes {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         unread::close_after(response, &request, payload)
+    }
+
+    async fn share_connection(&self, request: &HttpRequest, payload: &mut Payload) -> HttpResponse {
+        let shared = SharedRequest { state: self.state.clone(), fanout: self.fanout.clone(), request: request.clone() };
+        match shared.answer(payload).await {
+            Ok(response) => response,
+            Err(refusal) => self.refuse_stray(request, refusal, false).await,
+        }
     }
 
     /// A request for no channel of ours waits its turn like any stranger's, or a flood of them would come first.
@@ -200,6 +214,9 @@ impl Call<'_> {
             _ if is_stream => Box::pin(self.subscribe()).await,
             (&Method::GET | &Method::HEAD, Resource::Events) => Box::pin(self.poll()).await,
             (&Method::GET | &Method::HEAD, Resource::Presence) => Box::pin(self.members()).await,
+            (&Method::POST, Resource::Channel | Resource::Events) if self.is_from_subscriber() => {
+                Box::pin(self.publish_as_subscriber(resource == Resource::Events, payload)).await
+            }
             (&Method::POST, Resource::Channel) => self.publish(payload).await,
             (&Method::POST, Resource::Events) => Box::pin(self.publish_batch(payload)).await,
             (&Method::POST, Resource::Revocations) => Box::pin(self.revoke(payload)).await,

@@ -29,6 +29,7 @@ mod shares;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod transient;
 
 #[cfg(not(fuzzing))]
 pub use self::{

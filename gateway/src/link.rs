@@ -1,6 +1,7 @@
-//! The way to one subscriber: it takes bytes without waiting, and holds what didn't fit.
+//! The way to one subscriber: a `whole` response, or a `branch` of one that several subscriptions share.
 
 mod accepted;
+mod branch;
 mod chunk;
 mod handover;
 #[cfg(test)]
@@ -8,18 +9,14 @@ pub mod pipe;
 mod sink;
 mod socket;
 mod watcher;
+mod whole;
 
-use std::{
-    collections::VecDeque,
-    io,
-    task::{Context, Waker},
-};
+use std::{io, task::Waker};
 
-use bytes::Bytes;
-
-use self::sink::Sink;
+use self::whole::Whole;
 pub use self::{
     accepted::{Accepted, AcceptedSet},
+    branch::Branch,
     chunk::{Chunk, Draft},
     handover::{Handover, Opened, Seized},
     sink::{Home, poll_send_http2},
@@ -28,100 +25,83 @@ pub use self::{
 };
 use crate::process::socket_buffers::SocketBuffers;
 
-/// A reader that has taken nothing for this long is no longer merely in the middle of a write.
-const LAGGING_MS: u64 = 200;
-/// What TLS, or HTTP/2, may have taken from a link that is blocked.
-const TRANSPORT_BUFFER: usize = 64 * 1024;
-
-pub struct Link {
-    sink: Sink,
-    /// Woken when the peer closes, and when a blocked link can take more.
-    waker: Waker,
-    unsent: Option<Box<Unsent>>,
+/// What a link is made from.
+pub enum Way {
+    Whole(Opened),
+    Branch(Branch),
 }
 
-struct Unsent {
-    /// May be none, while TLS holds the rest.
-    parts: VecDeque<Bytes>,
-    /// When the peer last took any.
-    since: u64,
+/// It takes bytes without waiting. [`Whole`] describes each method.
+pub enum Link {
+    Whole(Whole),
+    Branch(Branch),
+}
+
+macro_rules! either {
+    ($self:ident, $link:ident => $call:expr) => {
+        match $self {
+            Self::Whole($link) => $call,
+            Self::Branch($link) => $call,
+        }
+    };
 }
 
 impl Link {
-    /// The response's head leaves with the first chunk.
-    pub fn new(Opened { sink, head }: Opened, waker: Waker, now: u64) -> Self {
-        Self { sink, waker, unsent: Some(Box::new(Unsent { parts: [head].into(), since: now })) }
+    /// `waker` is woken when the peer closes, and when a blocked link can take more.
+    pub fn new(way: Way, waker: Waker, now: u64) -> Self {
+        match way {
+            Way::Whole(opened) => Self::Whole(Whole::new(opened, waker, now)),
+            Way::Branch(branch) => Self::Branch(branch.woken_by(waker)),
+        }
     }
 
+    /// Whether some of what it was given is still unsent.
+    #[inline]
     pub fn is_blocked(&self) -> bool {
-        self.unsent.is_some()
+        either!(self, link => link.is_blocked())
+    }
+
+    /// Whether anything is still unsent, even if it is another branch's.
+    pub fn is_backed_up(&self) -> bool {
+        match self {
+            Self::Whole(whole) => whole.is_blocked(),
+            Self::Branch(branch) => branch.is_backed_up(),
+        }
     }
 
     pub fn is_stalled(&self, now: u64) -> bool {
-        self.unsent.as_ref().is_some_and(|unsent| now >= unsent.since + PATIENCE.as_millis() as u64)
+        either!(self, link => link.is_stalled(now))
     }
 
     pub fn has_own_socket(&self) -> bool {
-        self.sink.peer().is_some()
+        matches!(self, Self::Whole(whole) if whole.has_own_socket())
     }
 
-    /// The bytes that its reader is slow to take, here and in the kernel. Some may be shared with other readers.
     pub fn unread(&self, buffers: &SocketBuffers, now: u64) -> usize {
-        let in_kernel = self.sink.peer().map_or(0, |peer| buffers.of(peer));
-        let unsent = self.unsent.as_ref().filter(|unsent| in_kernel > 0 || now >= unsent.since + LAGGING_MS);
-        in_kernel + unsent.map_or(0, |unsent| length(&unsent.parts) + TRANSPORT_BUFFER)
+        either!(self, link => link.unread(buffers, now))
     }
 
+    #[inline]
     pub fn send(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
-        let is_framed = self.sink.is_chunked();
-        let Some(mut bytes) = chunk.whole(is_framed).filter(|_| self.unsent.is_none()) else {
-            return self.push(chunk.parts(is_framed), now);
-        };
-        if self.sink.poll_send(&mut Context::from_waker(&self.waker), &mut bytes)?.is_pending() {
-            self.unsent = Some(Box::new(Unsent { parts: [bytes].into(), since: now }));
-        }
-        Ok(())
+        either!(self, link => link.send(chunk, now))
     }
 
-    /// Ends the body, after a last chunk if there is one. [`close`](Self::close) follows, once the link isn't blocked.
     pub fn finish(&mut self, chunk: Option<&Chunk>, now: u64) -> io::Result<()> {
-        let is_framed = self.sink.is_chunked();
-        let end = is_framed.then(|| Bytes::from_static(b"0\r\n\r\n"));
-        self.push(chunk.into_iter().flat_map(|chunk| chunk.parts(is_framed)).chain(end), now)
+        either!(self, link => link.finish(chunk, now))
     }
 
-    /// Call once at the start and after each wake-up. An error means that the peer has gone.
     pub fn resume(&mut self, now: u64) -> io::Result<()> {
-        self.sink.watch(&mut Context::from_waker(&self.waker))?;
-        if self.is_blocked() { self.push([], now) } else { Ok(()) }
+        either!(self, link => link.resume(now))
     }
 
-    /// A link that is still blocked is reset, which frees the kernel's buffer too.
     pub fn close(self, is_finished: bool) {
-        match self.unsent {
-            None if is_finished => self.sink.end(&mut Context::from_waker(&self.waker)),
-            None => {}
-            Some(_) => self.sink.reset(),
+        match self {
+            Self::Whole(whole) => whole.close(is_finished),
+            Self::Branch(branch) => drop(branch),
         }
     }
 
-    /// Drops the connection with whatever its reader hasn't taken.
     pub fn reset(self) {
-        self.sink.reset();
+        either!(self, link => link.reset())
     }
-
-    fn push(&mut self, more: impl IntoIterator<Item = Bytes>, now: u64) -> io::Result<()> {
-        let mut unsent = self.unsent.take().unwrap_or_else(|| Box::new(Unsent { parts: VecDeque::new(), since: now }));
-        unsent.parts.extend(more);
-        let before = length(&unsent.parts);
-        if self.sink.poll_send_parts(&mut Context::from_waker(&self.waker), &mut unsent.parts)?.is_pending() {
-            unsent.since = if length(&unsent.parts) < before { now } else { unsent.since };
-            self.unsent = Some(unsent);
-        }
-        Ok(())
-    }
-}
-
-fn length(parts: &VecDeque<Bytes>) -> usize {
-    parts.iter().map(Bytes::len).sum()
 }

@@ -23,6 +23,8 @@ const LIFETIMES: [f64; 12] = [1.0, 5.0, 16.0, 32.0, 65.0, 125.0, 310.0, 620.0, 1
 
 pub const STARVATION_CAUSES: [&str; 4] = ["nats-away", "no-leader", "no-consumer", "no-progress"];
 
+pub const TRANSIENT_OUTCOMES: [&str; 4] = ["published", "received", "skipped", "dropped"];
+
 const CALLBACK_OUTCOMES: [&str; 5] = ["granted", "refused", "failed", "timeout", "overloaded"];
 const STARTS: [&str; 4] = ["latest", "earliest", "snapshot", "resume"];
 const ENDINGS: [&str; 10] = [
@@ -65,7 +67,13 @@ impl Tally {
     }
 
     pub fn inc(&self, label: &'static str) {
-        *self.counts.lock().entry(label).or_default() += 1;
+        self.add(label, 1);
+    }
+
+    pub fn add(&self, label: &'static str, count: usize) {
+        if count > 0 {
+            *self.counts.lock().entry(label).or_default() += count as u64;
+        }
     }
 
     /// Reports these too from now on, even at zero.
@@ -117,6 +125,7 @@ pub struct ChannelMetrics {
     pub starved: Tally,
     /// The ends that this gateway stored.
     pub runs: Tally,
+    pub transient_events: Tally,
     pub heartbeats: Counter,
     pub heartbeat_misses: Counter,
     pub published_events: Counter,
@@ -146,6 +155,7 @@ impl ChannelMetrics {
             gaps: Tally::new(&GAPS),
             starved: Tally::new(&STARVATION_CAUSES),
             runs: Tally::new(&[]),
+            transient_events: Tally::new(&[]),
             heartbeats: Counter::default(),
             heartbeat_misses: Counter::default(),
             published_events: Counter::default(),

@@ -12,5 +12,6 @@ pub mod query;
 pub mod refusal;
 pub mod request;
 pub mod run;
+pub mod shared;
 pub mod upload;
 pub mod verbatim;

@@ -33,6 +33,7 @@ use crate::{
     process::{descriptors::Descriptors, memory::Meter, panic::abort_on_panic},
     shares::Resource,
     state::GatewayState,
+    transient::Relay,
 };
 
 /// Beyond the drain period: for the last streams' last words, and then for publishes in flight.
@@ -162,6 +163,7 @@ impl Gateway {
             revocation_store: RevocationStore::new(&nats, &shares, &admission.revocations),
             presence: Presence::new(&nats, &roster),
             roster,
+            relay: Relay::new(&nats),
             admission,
             memory: Arc::new(memory),
             nobody: shares.unlisted(""),

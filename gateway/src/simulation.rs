@@ -12,7 +12,9 @@ mod named_scenes;
 mod runs;
 mod scenes;
 mod setup;
+mod shared_scenes;
 mod subscriber;
+mod transient_scenes;
 mod world;
 
 use std::{

@@ -20,6 +20,7 @@ use crate::{
     presence::{Presence, Roster},
     process::{descriptors::Counted, memory::Meter},
     shares::{Account, Resource, Shares},
+    transient::Relay,
 };
 
 const TIDY: Duration = Duration::from_secs(5);
@@ -35,6 +36,7 @@ pub struct GatewayState {
     pub revocation_store: RevocationStore,
     pub presence: Presence,
     pub roster: Arc<Roster>,
+    pub relay: Relay,
     pub memory: Arc<Memory>,
     pub shares: Arc<Shares>,
     /// For connections and requests that have named no channel that we have.
@@ -96,7 +98,7 @@ impl GatewayState {
                 self.admission.revocations.tidy();
                 for channel in self.catalog.channels() {
                     let settings = channel.settings.load();
-                    settings.client_rate.iter().for_each(|rate| rate.tidy());
+                    settings.client_rate.iter().chain(&settings.publisher_rate).for_each(|rate| rate.tidy());
                     settings.gate.app().iter().for_each(|app| app.tidy());
                 }
             }
@@ -105,14 +107,18 @@ impl GatewayState {
         let footprints = || {
             let channels = self.catalog.channels().into_iter();
             let published = channels.filter(|channel| {
-                channel.settings.load().config.publish_tokens.is_some()
+                let config = &channel.settings.load().config;
+                config.publish_tokens.is_some()
+                    || config.subscriber_publishing.is_some()
                     || channel.account.used(Resource::NatsMemory) > 0
             });
             published.map(|channel| channel.footprint.clone()).collect()
         };
+        let receive_transient = async |message: &[u8]| self.catalog.receive_transient(message).await;
         tokio::join!(
             self.broker.run(footprints),
             self.presence.run(has_presence, self.catalog.changes()),
+            self.relay.run(|| self.catalog.has_transient_topics(), self.catalog.changes(), receive_transient),
             self.catalog.follow(&self.nats),
             self.revocation_store.follow(),
             self.reporter.report(&self.catalog),

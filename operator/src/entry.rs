@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, fmt::Display, str::FromStr};
 
 use tidegate_core::{
-    channel::{Access, Callback, ChannelConfig, Cors, HeartbeatMode, Jwt, JwtKey, Limits, Presence, Runs},
+    channel::{
+        Access, Callback, ChannelConfig, Cors, HeartbeatMode, Jwt, JwtKey, Limits, Presence, Runs,
+        SubscriberPublishing, Transient,
+    },
     names::{ChannelId, Prefix},
     public_key::PublicKey,
     secret::{Secret, TokenHash},
@@ -20,6 +23,7 @@ use crate::problem::Problem;
 const MAX_SECRET_BYTES: usize = 8192;
 const MAX_TOKENS: usize = 64;
 const USUAL_MAX_CALLS: u32 = 512;
+const USUAL_PER_MINUTE: u32 = 600;
 
 pub enum Lookup {
     Found(BTreeMap<String, Secret>),
@@ -62,6 +66,12 @@ pub(crate) fn resolve(
         runs: spec.runs.as_ref().map(|runs| Runs { idle_timeout_ms: runs.idle_timeout.millis() }),
         presence: spec.presence.as_ref().map(|presence| Presence {
             topics: presence.topics.iter().filter_map(|topic| resolver.parse("presence.topics", topic)).collect(),
+        }),
+        transient: spec.transient.as_ref().map(|transient| Transient {
+            topics: transient.topics.iter().filter_map(|topic| resolver.parse("transient.topics", topic)).collect(),
+        }),
+        subscriber_publishing: spec.subscriber_publishing().map(|subscribers| SubscriberPublishing {
+            per_minute: subscribers.per_minute.map_or(USUAL_PER_MINUTE, Count::get),
         }),
         quota: None,
         limits: Limits {
@@ -128,6 +138,10 @@ impl Resolver<'_> {
                 .map(|topics| topics.iter().filter_map(|topic| self.parse("access.jwt.topics", topic)).collect()),
             topics_claim: jwt.topics_claim.as_deref().map(str::to_owned),
             info_claim: spec.presence.as_ref().and_then(|presence| presence.info_claim.as_deref()).map(str::to_owned),
+            publish_topics: (spec.subscriber_publishing().into_iter())
+                .flat_map(|subscribers| subscribers.topics.iter().flatten())
+                .filter_map(|topic| self.parse("publish.subscribers.topics", topic))
+                .collect(),
         }))
     }
 
@@ -163,7 +177,7 @@ impl Resolver<'_> {
     }
 
     fn publish_tokens(&mut self, spec: &SseChannelSpec) -> Option<Vec<TokenHash>> {
-        let tokens = self.tokens(&spec.publish.as_ref()?.token_secret_ref);
+        let tokens = self.tokens(spec.publish_tokens()?);
         Some(self.noting(tokens).unwrap_or_default())
     }
 

@@ -92,7 +92,7 @@ pub(super) struct Dialer {
 
 impl Dialer {
     /// If no server of `--nats-url` can be reached, it tries those that `first` has been told of.
-    async fn dial(
+    pub async fn dial(
         &self,
         first: &Connection,
         standing: Arc<Standing>,

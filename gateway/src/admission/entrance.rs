@@ -20,9 +20,12 @@ use super::{
 use crate::{
     metrics::ChannelMetrics,
     process::{clock, descriptors::Descriptors, trace::Span},
-    protocol::refusal::{Reconnect, Refusal},
+    protocol::refusal::{Kind, Reconnect, Refusal},
     shares::{self, Account, Standing},
 };
+
+/// The longest user id that an event names as its sender.
+const MOST_SENDER_BYTES: usize = 512;
 
 /// What the whole gateway goes by when it lets callers in, or sends them away.
 pub struct Admission {
@@ -63,10 +66,10 @@ impl Entrance<'_> {
     /// It may fetch the channel's keys, or ask its app.
     pub async fn admit(&self, caller: &dyn Caller, need: Need<'_>) -> Result<Admitted, Refusal> {
         let (settings, key_generation) = (self.settings.clone(), self.settings.gate.key_generation());
-        let (Authorization { topics, principal }, wants_all) = match need {
+        let (Authorization { topics, principal, .. }, wants_all) = match need {
             Need::Read { asked, .. } => (Box::pin(self.authorize_reader(caller, asked)).await?, asked.is_empty()),
             Need::Write(action, _) if writers::allows(&settings.config, action, caller) => {
-                (Authorization { topics: [].into(), principal: None }, false)
+                (Authorization::to_read([].into(), None), false)
             }
             Need::Write(action, _) => return Err(writers::refusal(&settings.config, action, caller)),
         };
@@ -74,6 +77,20 @@ impl Entrance<'_> {
             permit: Permit { settings, principal, key_generation, wants_all, wants_presence: false },
             topics,
         })
+    }
+
+    /// For a subscriber that publishes to these topics. It is admitted as their reader first. Gives its subject.
+    pub async fn admit_sender(&self, caller: &dyn Caller, topics: &[Pattern]) -> Result<Box<str>, Refusal> {
+        let authorization = self.authorize_reader(caller, topics).await?;
+        let subject = match authorization.principal.as_ref().and_then(|principal| principal.subject.as_ref()) {
+            None => Err("a subscriber needs a subject to publish, and this one has none".to_owned()),
+            Some(subject) if subject.len() > MOST_SENDER_BYTES => {
+                Err(format!("the subject of a subscriber that publishes has a limit of {MOST_SENDER_BYTES} bytes"))
+            }
+            Some(subject) => Ok(subject.clone()),
+        };
+        let subject = subject.map_err(|detail| Kind::Forbidden.because(detail))?;
+        self.settings.gate.check_publishing(&authorization).map(|()| subject)
     }
 
     /// For a call to the channel's app. An answer whose call began before `not_before` isn't shared.

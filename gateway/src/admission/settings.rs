@@ -1,6 +1,6 @@
 //! One version of a channel's configuration, made ready for use.
 
-use std::{num::NonZeroU32, sync::Arc};
+use std::sync::Arc;
 
 use tidegate_core::{channel::ChannelConfig, nats::HeadroomWriter};
 
@@ -16,6 +16,8 @@ pub struct Settings {
     /// The same one for as long as an edit leaves access alone.
     pub gate: Arc<Gate>,
     pub client_rate: Option<Arc<ClientRate>>,
+    /// How fast each subscriber may publish, if they may.
+    pub publisher_rate: Option<Arc<ClientRate>>,
     /// The way to store events, if the stream has headroom.
     pub headroom_writer: Option<Arc<HeadroomWriter>>,
     /// Set once the channel is no longer served, to how its streams end.
@@ -30,16 +32,16 @@ impl Settings {
             }
             _ => Arc::new(Gate::new(&config.access, &config.cors, namespace, key_sets)),
         };
-        let rate = config.limits.connects_per_minute;
-        let client_rate = match before {
-            Some(before) if before.config.limits.connects_per_minute == rate => before.client_rate.clone(),
-            _ => rate.and_then(NonZeroU32::new).map(|rate| Arc::new(ClientRate::new(rate))),
-        };
+        let (rate, kept) = (config.limits.connects_per_minute, before.and_then(|before| before.client_rate.as_ref()));
+        let client_rate = ClientRate::new("connectsPerMinute", rate, kept);
+        let rate = config.subscriber_publishing.as_ref().map(|publishing| publishing.per_minute);
+        let kept = before.and_then(|before| before.publisher_rate.as_ref());
+        let publisher_rate = ClientRate::new("publish.subscribers.perMinute", rate, kept);
         let headroom_writer = config.has_headroom.then(|| {
             before
                 .and_then(|before| before.headroom_writer.clone())
                 .unwrap_or_else(|| Arc::new(HeadroomWriter::new(&config.stream)))
         });
-        Self { config, headroom_writer, gate, client_rate, retired: None }
+        Self { config, headroom_writer, gate, client_rate, publisher_rate, retired: None }
     }
 }

@@ -20,7 +20,7 @@ pub fn refusal(config: &ChannelConfig, action: Action, caller: &dyn Caller) -> R
     let cause = match &config.revoke_tokens {
         _ if action != Action::Revoke => return as_publisher,
         None if config.publish_tokens.is_some() => return as_publisher,
-        None => return Kind::Forbidden.because("nobody may revoke: the channel's spec has no revoke or publish"),
+        None => return Kind::Forbidden.because("nobody may revoke: the channel's spec has no revoke or publish token"),
         _ if matches!(as_publisher.kind, Kind::Passing(_)) => return as_publisher,
         Some(tokens) if tokens.is_empty() => "the channel has no revoke token: its Secret is missing or empty",
         _ if caller.offers_a_token().unwrap_or(false) => "the revoke token is wrong",
@@ -31,7 +31,10 @@ pub fn refusal(config: &ChannelConfig, action: Action, caller: &dyn Caller) -> R
 
 fn publisher_refusal(config: &ChannelConfig, caller: &dyn Caller) -> Refusal {
     let Some(tokens) = &config.publish_tokens else {
-        return Kind::Forbidden.because("the channel takes no HTTP publishing: its spec has no publish");
+        return Kind::Forbidden.because(match config.subscriber_publishing {
+            None => "the channel takes no HTTP publishing: its spec has no publish",
+            Some(_) => "this needs a publish token, and the channel's spec has no publish.tokenSecretRef",
+        });
     };
     if tokens.is_empty() && config.access == Access::Closed {
         return Reconnect::Unavailable.because("the channel is not served for now: its status says why");

@@ -18,6 +18,7 @@ use crate::{
     metrics::ChannelMetrics,
     protocol::ending::Ending,
     shares::{Account, Standing},
+    transient::Mailboxes,
 };
 
 pub struct Channel {
@@ -26,6 +27,7 @@ pub struct Channel {
     /// Told of each change of `settings`.
     pub edited: Notify,
     pub feed: LazyFeed,
+    pub mailboxes: Mailboxes,
     pub seats: Arc<Seats>,
     pub metrics: Arc<ChannelMetrics>,
     pub account: Arc<Account>,

@@ -5,13 +5,13 @@ use std::{collections::VecDeque, sync::Arc};
 use super::{
     conditions::Conditions,
     connection::Connection,
-    connections::Connections,
+    connections::{Connections, Key},
     groups::{Groups, Membership},
-    key::Key,
     progress::Progress,
     read_queue::ReadQueue,
     renewal::Renewals,
     subscription::Subscription,
+    transient_queue::TransientQueue,
     wakers::Wakers,
 };
 use crate::{
@@ -47,12 +47,14 @@ pub struct Audience {
     pub shares: HeldShares,
     pub turn: Turn,
     pub tick: Tick,
+    /// Only while the channel has transient topics.
+    pub transients: Option<Box<TransientQueue>>,
 }
 
 /// The connections with something to see to besides live events.
 #[derive(Default)]
 pub struct Attention {
-    pub queue: VecDeque<u32>,
+    pub queue: VecDeque<Key>,
     pub evictions: Vec<Eviction>,
     pub wakers: Arc<Wakers>,
 }
@@ -104,7 +106,7 @@ impl Turn {
 }
 
 impl Attention {
-    pub fn enlist(&mut self, key: u32, connection: &mut Connection) {
+    pub fn enlist(&mut self, key: Key, connection: &mut Connection) {
         if !std::mem::replace(&mut connection.listed, true) {
             self.queue.push_back(key);
         }
@@ -121,7 +123,7 @@ impl Audience {
     ) -> Self {
         let (attention, hold) = (Attention::default(), |resource| channel.account.hold(resource, 0));
         feed.count_worker(true);
-        Self {
+        let mut audience = Self {
             key,
             admission: admission.clone(),
             roster: roster.clone(),
@@ -137,7 +139,17 @@ impl Audience {
             shares: HeldShares { in_delivery: hold(Resource::Sweeps), backlog: hold(Resource::Backlog) },
             turn: Turn::default(),
             tick: Tick::default(),
-        }
+            transients: None,
+        };
+        audience.listen_for_transients();
+        audience
+    }
+
+    /// Call when the channel's settings have changed.
+    pub fn listen_for_transients(&mut self) {
+        let (queue, Self { channel, attention, .. }) = (self.transients.take(), &*self);
+        let new = || Box::new(TransientQueue::new(channel.mailboxes.open(attention.wakers.clone().into())));
+        self.transients = self.conditions.settings.config.transient.is_some().then(|| queue.unwrap_or_else(new));
     }
 
     /// Has the connections of those subscriptions attended to that are due.
@@ -145,7 +157,7 @@ impl Audience {
         for key in self.groups.members() {
             let (connection, subscription) = connections.get(key);
             if is_due(subscription) {
-                self.attention.enlist(key.connection(), connection);
+                self.attention.enlist(key, connection);
             }
         }
     }

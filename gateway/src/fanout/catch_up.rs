@@ -7,9 +7,8 @@ use tracing::debug;
 
 use super::{
     audience::{Audience, TURN},
-    connections::Connections,
+    connections::{Connections, Key},
     deliver::{self, bring_up_to_date},
-    key::Key,
     leave::end_on,
     presence,
     progress::chunk_of,

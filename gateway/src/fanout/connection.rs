@@ -1,4 +1,4 @@
-//! One open response: writing to it, its heartbeat and its end, and what is counted and logged about those.
+//! One open stream: writing to it, its heartbeat and its end, and what is counted and logged about those.
 
 use std::{net::IpAddr, task::Waker};
 
@@ -8,7 +8,7 @@ use tracing::info;
 
 use crate::{
     admission::limits::Seat,
-    link::{Chunk, Link, Opened},
+    link::{Chunk, Link, Way},
     metrics::ChannelMetrics,
     process::{log_allowance, trace::Span},
     protocol::{control_event::ControlEvent, encoding::Encoding, ending::Ending, position::Gap},
@@ -21,7 +21,7 @@ const HURRIED_FAREWELL_MS: u64 = 250;
 
 /// A request that has been accepted.
 pub struct NewConnection<'a> {
-    pub opened: Opened,
+    pub way: Way,
     pub seat: Seat,
     pub span: Span,
     pub address: IpAddr,
@@ -41,6 +41,8 @@ pub struct Connection {
     /// Random. Logs and spans name it by this.
     pub id: u64,
     last_write: u64,
+    /// The link was blocked when one fell due, and has had only transient events since.
+    has_missed_heartbeat: bool,
     events: u64,
     heartbeats: u32,
     gaps: u8,
@@ -69,7 +71,7 @@ pub struct Arrival<'a> {
 
 impl Connection {
     pub fn new(
-        NewConnection { opened, seat, mut span, .. }: NewConnection<'_>,
+        NewConnection { way, seat, mut span, .. }: NewConnection<'_>,
         encoding: Encoding,
         waker: Waker,
         now: u64,
@@ -77,13 +79,14 @@ impl Connection {
         let id = fastrand::u64(..);
         span.set("tidegate.connection", || format!("{id:016x}"));
         Self {
-            link: Link::new(opened, waker, now),
+            link: Link::new(way, waker, now),
             encoding,
             listed: false,
             ending: None,
             opened: now,
             id,
             last_write: now,
+            has_missed_heartbeat: false,
             events: 0,
             heartbeats: 0,
             gaps: 0,
@@ -94,8 +97,21 @@ impl Connection {
 
     /// `events` is how many the chunk has.
     pub fn send(&mut self, chunk: &Chunk, events: usize, metrics: &ChannelMetrics, now: u64) -> Result<(), Ending> {
+        (self.last_write, self.has_missed_heartbeat) = (now, false);
+        self.send_transient(chunk, events, metrics, now)
+    }
+
+    /// The same for events that have no ids. They don't put the heartbeat off, since only its id keeps the reader's
+    /// position within retention.
+    pub fn send_transient(
+        &mut self,
+        chunk: &Chunk,
+        events: usize,
+        metrics: &ChannelMetrics,
+        now: u64,
+    ) -> Result<(), Ending> {
         self.link.send(chunk, now).map_err(|_| Ending::ClientClosed)?;
-        (self.last_write, self.events) = (now, self.events + events as u64);
+        self.events += events as u64;
         metrics.deliveries.inc_by(events as u64);
         metrics.sent_bytes.inc_by(chunk.len() as u64);
         Ok(())
@@ -107,15 +123,11 @@ impl Connection {
         metrics: &ChannelMetrics,
         now: u64,
     ) -> Result<(), Ending> {
-        self.say_rendered(&self.encoding.render(events), metrics, now)
-    }
-
-    pub fn say_rendered(&mut self, text: &str, metrics: &ChannelMetrics, now: u64) -> Result<(), Ending> {
-        Chunk::of(text).map_or(Ok(()), |chunk| self.send(&chunk, 0, metrics, now))
+        Chunk::of(&self.encoding.render(events)).map_or(Ok(()), |chunk| self.send(&chunk, 0, metrics, now))
     }
 
     pub fn is_heartbeat_due(&self, interval_ms: u64, now: u64) -> bool {
-        now >= self.last_write.saturating_add(interval_ms)
+        now >= self.last_write.saturating_add(interval_ms) || self.has_missed_heartbeat && !self.link.is_blocked()
     }
 
     pub fn heartbeat(
@@ -126,7 +138,7 @@ impl Connection {
         now: u64,
     ) -> Result<(), Ending> {
         if self.link.is_blocked() {
-            self.last_write = now;
+            (self.last_write, self.has_missed_heartbeat) = (now, true);
             metrics.heartbeat_misses.inc();
             info!(
                 connection = self.name(),

@@ -3,8 +3,7 @@
 use super::{
     audience::{Audience, LONGEST_VISIT},
     connection::Connection,
-    connections::Connections,
-    key::Key,
+    connections::{Connections, Key},
     progress::{ONE_WRITE, chunk_of},
     subscription::{Phase, Subscription},
 };
@@ -38,7 +37,7 @@ pub fn bring_up_to_date(audience: &mut Audience, connections: &mut Connections, 
         }
         if turn.work >= LONGEST_VISIT {
             // The rest comes from the log if that still has it, and else from the feed.
-            audience.attention.enlist(key.connection(), connection);
+            audience.attention.enlist(key, connection);
             return Ok(());
         }
         if subscription.cursor.has_selector() {

@@ -1,4 +1,4 @@
-//! Sends connections away when the channel that pays for them owes seats or memory to the others. They are told to
+//! Sends connections away when their channel owes seats or memory to the others. They are told to
 //! reconnect, and resume from their ids, so nothing is lost.
 
 use std::time::Duration;
@@ -25,7 +25,7 @@ pub fn choose(audience: &mut Audience, connections: &mut Connections) {
     if !owes_seats && buffers.is_none() {
         return shares.backlog.resize(0);
     }
-    for key in audience.groups.members().filter(|key| key.place() == 0) {
+    for key in audience.groups.members() {
         let (connection, _) = connections.get(key);
         if connection.ending.is_none() {
             let unread = buffers.as_ref().map_or(0, |buffers| connection.link.unread(buffers, audience.turn.now));

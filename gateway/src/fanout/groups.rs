@@ -87,6 +87,15 @@ impl<M: Copy> Groups<M> {
         &self.groups[membership.group as usize]
     }
 
+    /// The request and the members of the group that has this key now.
+    pub fn find(&self, key: u32) -> Option<(&Rc<ReadRequest>, &[M])> {
+        self.groups.get(key as usize).map(|group| (&group.request, &*group.members))
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
     pub fn members(&self) -> impl Iterator<Item = M> {
         self.groups.iter().flat_map(|(_, group)| group.members.iter().copied())
     }

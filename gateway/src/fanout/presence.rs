@@ -5,8 +5,7 @@ use tracing::warn;
 
 use super::{
     audience::{Audience, WRITE},
-    connections::Connections,
-    key::Key,
+    connections::{Connections, Key},
     progress::ONE_WRITE,
 };
 use crate::{
@@ -38,7 +37,7 @@ pub fn take_part(audience: &Audience, connections: &mut Connections, key: Key) {
     let attendance = subscription.attendance.get_or_insert_with(|| Box::new(Attendance::new(&audience.roster)));
     attendance.join(channel, &topics, subject.map(|subject| (subject, principal.info.as_deref().and_then(Info::json))));
     if request.encoding.shows_presence() {
-        attendance.watch(channel, &topics, || audience.attention.wakers.waker(key.connection()));
+        attendance.watch(channel, &topics, || audience.attention.wakers.waker(key));
     }
 }
 

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{groups::Group, key::Key, subscription::Subscription};
+use super::{connections::Key, groups::Group, subscription::Subscription};
 use crate::{
     feed::{Feed, WriteBudget},
     link::{Chunk, Draft},

@@ -9,7 +9,7 @@ use std::{
 
 use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 
-use super::{key::Key, progress::ONE_WRITE, subscription::Ticket};
+use super::{connections::Key, progress::ONE_WRITE, subscription::Ticket};
 use crate::{
     feed::{Cursor, Feed, Step},
     log::Error,

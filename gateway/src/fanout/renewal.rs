@@ -4,7 +4,7 @@ use std::task::{Context, Poll, Waker};
 
 use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 
-use super::key::Key;
+use super::connections::Key;
 use crate::{
     admission::{Admission, Entrance, Permit, access::Authorization},
     catalog::channel::Channel,

@@ -8,8 +8,7 @@ use tokio::time::Instant;
 use super::{
     audience::{Audience, WRITE},
     connection::Connection,
-    connections::Connections,
-    key::Key,
+    connections::{Connections, Key},
     presence,
     renewal::Renewal,
     subscription::{Phase, Subscription},
@@ -85,7 +84,7 @@ pub fn renew(audience: &mut Audience, connections: &mut Connections, renewal: Re
             if has_new_info {
                 presence::take_part(audience, connections, key);
             }
-            audience.attention.enlist(key.connection(), connections.get(key).0);
+            audience.attention.enlist(key, connections.get(key).0);
         }
         Err(Refusal { kind: Kind::Passing(_), .. }) => {
             let expires = principal.expires;
@@ -150,7 +149,7 @@ fn adopt(
     audience: &mut Audience,
     connections: &mut Connections,
     key: Key,
-    Authorization { topics, principal }: Authorization,
+    Authorization { topics, principal, .. }: Authorization,
 ) {
     let (_, subscription) = connections.get(key);
     subscription.permit.principal = principal;

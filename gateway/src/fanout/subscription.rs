@@ -1,4 +1,4 @@
-//! One channel's part of a connection.
+//! What a connection reads: its place in a channel, and its permit for that.
 
 use super::groups::Membership;
 use crate::{admission::Permit, feed::Cursor, presence::Attendance, protocol::refusal::Reconnect};

@@ -4,10 +4,9 @@ use std::mem;
 
 use super::{
     audience::{Audience, TURN},
-    connections::Connections,
+    connections::{Connections, Key},
     deliver::bring_up_to_date,
     groups::Visit,
-    key::Key,
     leave::end_on,
     review::review,
     subscription::Phase,

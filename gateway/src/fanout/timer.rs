@@ -1,10 +1,15 @@
-//! A tick of the worker's one timer. It only looks: what is due is done by the channel that pays for the connection.
+//! A tick of the worker's one timer. It only looks: what is due is done in the turn of the connection's audience.
 
 use std::{collections::BTreeMap, ops::Range};
 
 use slab::Slab;
 
-use super::{audience::Audience, connections::Connections, starved, subscription::Phase};
+use super::{
+    audience::Audience,
+    connections::{Connections, Key, OpenStream},
+    starved,
+    subscription::Phase,
+};
 
 pub fn begin_tick(audiences: &mut Slab<Box<Audience>>) {
     for (_, audience) in audiences {
@@ -15,27 +20,26 @@ pub fn begin_tick(audiences: &mut Slab<Box<Audience>>) {
 }
 
 /// Looks at the connections with these keys.
-pub fn look(audiences: &mut Slab<Box<Audience>>, connections: &mut Connections, keys: Range<u32>, now: u64) {
+pub fn look(audiences: &mut Slab<Box<Audience>>, connections: &mut Connections, keys: Range<Key>, now: u64) {
     let mut starved = BTreeMap::<usize, u64>::new();
     for key in keys {
-        let Some(stream) = connections.stream(key) else { continue };
-        let is_blocked = stream.connection.link.is_blocked();
-        let mut is_due =
-            stream.is_heartbeat_due(now) || stream.connection.is_over(now) || stream.connection.link.is_stalled(now);
-        for subscription in stream.subscriptions.iter_mut() {
-            let tick = &mut audiences[subscription.audience as usize].tick;
-            tick.lagging +=
-                i64::from((is_blocked || subscription.phase != Phase::Live) && !subscription.cursor.is_replaying());
-            if subscription.count_hunger(tick, is_blocked) {
-                *starved.entry(subscription.audience as usize).or_default() += 1;
-            }
-            is_due |= subscription.is_starved()
-                || now >= subscription.deadline
-                || subscription.cursor.is_overdue()
-                || !is_blocked && subscription.phase == Phase::Paused;
+        let Some(OpenStream { connection, subscription }) = connections.stream(key) else { continue };
+        let Audience { tick, attention, .. } = &mut *audiences[subscription.audience as usize];
+        let is_blocked = connection.link.is_blocked();
+        tick.lagging +=
+            i64::from((is_blocked || subscription.phase != Phase::Live) && !subscription.cursor.is_replaying());
+        if subscription.count_hunger(tick, is_blocked) {
+            *starved.entry(subscription.audience as usize).or_default() += 1;
         }
+        let is_due = connection.is_heartbeat_due(subscription.permit.settings.config.heartbeat_ms, now)
+            || connection.is_over(now)
+            || connection.link.is_stalled(now)
+            || subscription.is_starved()
+            || now >= subscription.deadline
+            || subscription.cursor.is_overdue()
+            || !is_blocked && subscription.phase == Phase::Paused;
         if is_due {
-            audiences[stream.subscriptions[0].audience as usize].attention.enlist(key, &mut stream.connection);
+            attention.enlist(key, connection);
         }
     }
     starved.into_iter().for_each(|(audience, subscribers)| starved::report(&audiences[audience], subscribers, now));

@@ -1,7 +1,5 @@
 //! An audience's turn: a bounded amount of each kind of work.
 
-use slab::Slab;
-
 use super::{
     attend::attend,
     audience::{Audience, TURN},
@@ -11,12 +9,12 @@ use super::{
     leave::end_on,
     review,
     sweep::route_and_sweep,
+    transient,
 };
 use crate::process::clock;
 
 /// Tells whether more work is waiting.
-pub fn take_turn(audiences: &mut Slab<Box<Audience>>, key: usize, connections: &mut Connections) -> bool {
-    let audience = &mut *audiences[key];
+pub fn take_turn(audience: &mut Audience, connections: &mut Connections) -> bool {
     audience.turn.now = clock::steady_ms();
     take_news(audience, connections);
     audience.turn.is_held_back = eviction::must_hold_back(audience);
@@ -24,24 +22,25 @@ pub fn take_turn(audiences: &mut Slab<Box<Audience>>, key: usize, connections: &
 
     audience.turn.work = 0;
     eviction::evict(audience, connections);
-    while audiences[key].turn.work < TURN
-        && let Some(connection) = audiences[key].attention.queue.pop_front()
+    while audience.turn.work < TURN
+        && let Some(key) = audience.attention.queue.pop_front()
     {
-        attend(audiences, key, connections, connection);
+        attend(audience, connections, key);
     }
 
-    let audience = &mut *audiences[key];
     audience.turn.work = 0;
     let has_more_to_read = !audience.turn.is_held_back && catch_up(audience, connections);
+    let has_more_transient = audience.transients.is_some() && transient::deliver(audience, connections);
     eviction::count_writes(audience);
     let has_new_rounds = !audience.turn.is_held_back && audience.groups.waiting() > 0;
     let needs_attention = !(audience.attention.queue.is_empty() && audience.attention.evictions.is_empty());
-    has_more_to_sweep || has_more_to_read || has_new_rounds || needs_attention
+    has_more_to_sweep || has_more_to_read || has_more_transient || has_new_rounds || needs_attention
 }
 
 /// What has happened since the last turn, besides events.
 fn take_news(audience: &mut Audience, connections: &mut Connections) {
     if audience.conditions.update(&audience.admission, &audience.channel) {
+        audience.listen_for_transients();
         audience.enlist_if(connections, |_| true);
     }
     if std::mem::take(&mut audience.tick.is_due) {
@@ -49,12 +48,23 @@ fn take_news(audience: &mut Audience, connections: &mut Connections) {
         eviction::choose(audience, connections);
     }
     for key in audience.attention.wakers.take() {
-        if let Some(stream) = connections.stream(key) {
-            audience.attention.enlist(key, &mut stream.connection);
+        if let Some((connection, _)) = connections.find(audience.key, key) {
+            audience.attention.enlist(key, connection);
         }
     }
     while let Some(renewal) = audience.renewals.finished() {
         let key = renewal.key;
         end_on(review::renew(audience, connections, renewal), audience, connections, key);
     }
+}
+
+/// A turn for transient events alone, which their publisher takes. Tells whether more of them are waiting.
+pub fn take_transient_turn(audience: &mut Audience, connections: &mut Connections) -> bool {
+    audience.turn.now = clock::steady_ms();
+    take_news(audience, connections);
+    audience.turn.is_held_back = eviction::must_hold_back(audience);
+    // A subscription that has only just opened isn't live until it has been attended to.
+    let has_more = !audience.attention.queue.is_empty() || transient::deliver(audience, connections);
+    eviction::count_writes(audience);
+    has_more || !(audience.attention.queue.is_empty() && audience.attention.evictions.is_empty())
 }

@@ -11,15 +11,14 @@ use tokio::{
 use super::{
     audience::Audience,
     connection::{Arrival, Connection, NewConnection},
-    connections::{Connections, OpenStream, Subscriptions},
+    connections::{Connections, OpenStream},
     deliver,
-    key::Key,
     leave::remove,
     presence,
     starved::TICK_MS,
     subscription::Subscription,
     timer,
-    turn::take_turn,
+    turn::{take_transient_turn, take_turn},
 };
 use crate::{
     admission::{Admission, Permit},
@@ -33,6 +32,7 @@ use crate::{
         request::ReadRequest,
     },
     shares::{Resource, Standing},
+    transient::Parcel,
 };
 
 /// How often an audience that is held back looks whether it still is.
@@ -41,7 +41,7 @@ const HELD_BACK: Duration = Duration::from_millis(20);
 const LOOKS_A_TURN: u32 = 8192;
 
 /// A reader that has been admitted to a channel, and has found its place there.
-pub struct NewSubscription<'a> {
+pub struct NewSubscription {
     pub channel: Arc<Channel>,
     pub feed: Arc<Feed>,
     pub request: ReadRequest,
@@ -49,7 +49,7 @@ pub struct NewSubscription<'a> {
     pub cursor: Cursor,
     pub gap: Option<Gap>,
     /// The id that it came with.
-    pub id: Option<&'a str>,
+    pub id: Option<Box<str>>,
 }
 
 pub struct Fanout {
@@ -72,58 +72,59 @@ impl Fanout {
         Rc::new(Self { admission: admission.clone(), roster: roster.clone(), worker: RefCell::default() })
     }
 
-    /// Serves a connection from now on. It ends when any of its subscriptions does, of which it may have 1 to 32.
-    pub fn open(self: &Rc<Self>, new: NewConnection<'_>, all: Vec<NewSubscription<'_>>) {
+    /// Serves a connection from now on.
+    pub fn open(self: &Rc<Self>, arrival: NewConnection<'_>, new: NewSubscription) {
         let (worker, now) = (&mut *self.worker.borrow_mut(), clock::steady_ms());
-        let (key, payer) = (worker.connections.next_key(), self.audience_for(worker, &all[0]));
-        let (address, user_agent, waker) =
-            (new.address, new.user_agent, worker.audiences[payer].attention.wakers.waker(key));
-        let mut connection = Connection::new(new, all[0].request.encoding, waker, now);
+        let (key, audience) = (worker.connections.next_key(), self.audience_for(worker, &new));
+        let (audience, metrics) = (&mut *worker.audiences[audience], &new.channel.metrics);
+        let (address, user_agent, waker) = (arrival.address, arrival.user_agent, audience.attention.wakers.waker(key));
+        let mut connection = Connection::new(arrival, new.request.encoding, waker, now);
         if connection.link.has_own_socket() {
             // The claim on the connection ends as the HTTP server lets go of it.
-            all[0].channel.account.hold(Resource::Sockets, 1).detach();
+            new.channel.account.hold(Resource::Sockets, 1).detach();
         }
-        let mut opening =
-            connection.encoding.render([ControlEvent::Retry(retry_delay(Some(&all[0].permit.settings.config)))]);
-        let mut subscriptions = Vec::with_capacity(all.len());
-        for (place, new) in all.into_iter().enumerate() {
-            let audience = if place == 0 { payer } else { self.audience_for(worker, &new) };
-            let (audience, metrics) = (&mut *worker.audiences[audience], &new.channel.metrics);
-            let start = if new.id.is_some() { "resume" } else { new.request.start.name() };
-            // Whatever else a client sends for an id stays out of the log: it could be a misplaced token.
-            let position = new.id.map_or(start, |id| if id.parse::<Position>().is_ok() { id } else { "unreadable" });
-            let subject = new.permit.principal.as_ref().and_then(|principal| principal.subject.as_deref());
-            let topics = &new.request.filter.topics;
-            connection.record_connect(Arrival { start, position, subject, topics, address, user_agent }, metrics);
-            new.gap.inspect(|gap| connection.record_gap(*gap, metrics));
+        let (id, topics) = (new.id.as_deref(), &new.request.filter.topics);
+        let start = if id.is_some() { "resume" } else { new.request.start.name() };
+        // Whatever else a client sends for an id stays out of the log: it could be a misplaced token.
+        let position = id.map_or(start, |id| if id.parse::<Position>().is_ok() { id } else { "unreadable" });
+        let subject = new.permit.principal.as_ref().and_then(|principal| principal.subject.as_deref());
+        connection.record_connect(Arrival { start, position, subject, topics, address, user_agent }, metrics);
+        new.gap.inspect(|gap| connection.record_gap(*gap, metrics));
 
-            let membership = audience.groups.join(new.request, Key::new(key, place), audience.progress.routed.sequence);
-            let mut subscription = Subscription::new(audience.key, membership, new.cursor, new.permit);
-            (audience.subscriptions, audience.turn.now) = (audience.subscriptions + 1, now);
-            let ready = deliver::ready(audience, &mut connection, &mut subscription, 0);
-            opening += &connection.encoding.render(new.gap.map(ControlEvent::Gap).into_iter().chain(ready));
-            metrics.replays.inc_by(subscription.cursor.is_replaying().into());
-            subscriptions.push(subscription);
-        }
-        let said = connection.say_rendered(&opening, &worker.audiences[payer].channel.metrics, now);
-        worker.audiences[payer].attention.enlist(key, &mut connection);
-        worker.audiences[payer].attention.wakers.ask_for_turn();
-        let places = subscriptions.len();
-        worker.connections.insert(OpenStream { connection, subscriptions: Subscriptions::new(subscriptions) });
-        for key in (0..places).map(|place| Key::new(key, place)) {
-            let audience = &worker.audiences[worker.connections.get(key).1.audience as usize];
-            presence::take_part(audience, &mut worker.connections, key);
-        }
+        let retry = ControlEvent::Retry(retry_delay(Some(&new.permit.settings.config)));
+        let membership = audience.groups.join(new.request, key, audience.progress.routed.sequence);
+        let mut subscription = Subscription::new(audience.key, membership, new.cursor, new.permit);
+        (audience.subscriptions, audience.turn.now) = (audience.subscriptions + 1, now);
+        let ready = deliver::ready(audience, &mut connection, &mut subscription, 0);
+        let said = connection.say([retry].into_iter().chain(new.gap.map(ControlEvent::Gap)).chain(ready), metrics, now);
+        metrics.replays.inc_by(subscription.cursor.is_replaying().into());
+        audience.attention.enlist(key, &mut connection);
+        audience.attention.wakers.ask_for_turn();
+        worker.connections.insert(OpenStream { connection, subscription });
+        presence::take_part(audience, &mut worker.connections, key);
         if let Err(ending) = said {
-            remove(&mut worker.audiences, payer, &mut worker.connections, key, ending);
+            remove(audience, &mut worker.connections, key, ending);
         }
         if !std::mem::replace(&mut worker.has_timer, true) {
             spawn_local(abort_on_panic(self.clone().keep_time()));
         }
     }
 
+    /// Hands transient events to every worker that has readers for them. This worker begins to write them at once.
+    pub fn deliver_transient(&self, channel: &Channel, parcels: Vec<Parcel>) {
+        let Worker { audiences, connections, by_feed, .. } = &mut *self.worker.borrow_mut();
+        let own = channel.feed.running().and_then(|feed| by_feed.get(&Arc::as_ptr(&feed)).copied());
+        let own = own.map(|key| &mut *audiences[key]);
+        channel.mailboxes.post(parcels, own.as_ref().and_then(|own| Some(&*own.transients.as_ref()?.mailbox)));
+        if let Some(own) = own
+            && take_transient_turn(own, connections)
+        {
+            own.attention.wakers.ask_for_turn();
+        }
+    }
+
     /// The key of the feed's audience, which is made if there is none.
-    fn audience_for(self: &Rc<Self>, worker: &mut Worker, new: &NewSubscription<'_>) -> usize {
+    fn audience_for(self: &Rc<Self>, worker: &mut Worker, new: &NewSubscription) -> usize {
         *worker.by_feed.entry(Arc::as_ptr(&new.feed)).or_insert_with(|| {
             let key = worker.audiences.vacant_key();
             let audience = Audience::new(key as u32, &self.admission, &self.roster, &new.channel, &new.feed);
@@ -140,7 +141,7 @@ impl Fanout {
             let advanced = feed.advanced();
             let turn = poll_fn(|_| {
                 let Worker { audiences, connections, .. } = &mut *self.worker.borrow_mut();
-                let has_more = take_turn(audiences, key, connections);
+                let has_more = take_turn(&mut audiences[key], connections);
                 Poll::Ready((has_more, audiences[key].subscriptions == 0, audiences[key].turn.is_held_back))
             });
             // A turn keeps its own count. Tokio's would refuse writes, as if the sockets were full.

@@ -19,7 +19,7 @@ static APP: LazyLock<App> = LazyLock::new(|| {
 
 /// No cookie is passed on but the one that is named, and nothing that could begin another header.
 pub fn login(request: &HttpRequest) {
-    let Some(login) = accepted(caller::login(request, &APP)) else { return };
+    let Some(login) = accepted(caller::login(request, caller::Sources::all(request), &APP)) else { return };
     let mut cookies = login.cookies.iter().flat_map(|cookies| cookies.split(|byte| *byte == b';'));
     assert!(cookies.all(|cookie| cookie.trim_ascii().starts_with(b"session=")) && login.foreign_origin.is_none());
     let mut values = login.cookies.iter().chain(&login.authorization);

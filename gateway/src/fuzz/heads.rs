@@ -54,7 +54,7 @@ fn check(request: &HttpRequest, text: &str) -> bool {
     assert!(offered.is_empty() || has(header::AUTHORIZATION) || request.query_string().contains("token="));
 
     super::callback::login(request);
-    let Some(Some(credentials)) = accepted(caller::credentials(request, &GATE)) else {
+    let Some(Some(credentials)) = accepted(caller::credentials(request, caller::Sources::all(request), &GATE)) else {
         return !offered.is_empty();
     };
     if let Some(ambient) = credentials.ambient {

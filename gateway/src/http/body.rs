@@ -1,6 +1,7 @@
 //! Reads a request's body as text, within a size, a time and the gateway's memory for bodies.
 
 pub mod encoding;
+pub mod stranger;
 
 use std::pin::Pin;
 

@@ -10,7 +10,10 @@ use std::{
 use actix_web::{HttpMessage, HttpRequest};
 use tidegate_core::secret::TokenHash;
 
-use super::{caller, publisher};
+use super::{
+    caller::{self, Sources},
+    publisher,
+};
 use crate::{
     admission::{
         Caller, Settings,
@@ -29,6 +32,8 @@ pub struct Call<'a> {
     pub state: &'a Arc<GatewayState>,
     pub fanout: &'a Rc<Fanout>,
     pub request: &'a HttpRequest,
+    /// Its parameters and credentials. A subscription of a shared connection has its own.
+    pub sources: Sources<'a>,
     pub channel: Arc<Channel>,
     /// The channel's, when the request came.
     pub settings: Arc<Settings>,
@@ -37,7 +42,7 @@ pub struct Call<'a> {
     /// The channel has no capacity left for its connection.
     pub must_close: Cell<bool>,
     /// The hash of the first token that it offers, which is mostly the only one.
-    first_token: OnceCell<Option<TokenHash>>,
+    pub first_token: OnceCell<Option<TokenHash>>,
 }
 
 impl<'a> Call<'a> {
@@ -48,11 +53,21 @@ impl<'a> Call<'a> {
         channel: Arc<Channel>,
     ) -> Self {
         let ((head, must_close, first_token), settings) = (Default::default(), channel.settings.load_full());
-        Self { state, fanout, request, channel, settings, head, must_close, first_token }
+        Self {
+            state,
+            fanout,
+            request,
+            sources: Sources::all(request),
+            channel,
+            settings,
+            head,
+            must_close,
+            first_token,
+        }
     }
 
     pub fn query(&self) -> Query<'_> {
-        Query(self.request.query_string())
+        self.sources.query
     }
 
     pub fn read_request(&self) -> Result<ReadRequest, Refusal> {
@@ -82,26 +97,26 @@ impl<'a> Call<'a> {
     }
 
     pub fn claim_connection(&self) -> Result<(), Refusal> {
-        let claimed = self.with_handover(|handover| handover.claim(&self.channel.account));
+        let claimed = with_handover(self.request, |handover| handover.claim(&self.channel.account));
         claimed.unwrap_or(Ok(())).inspect_err(|_| self.must_close.set(true))
     }
+}
 
-    /// HTTP/1 keeps the handover with the connection, and HTTP/2 with the request.
-    pub fn with_handover<T>(&self, act: impl FnOnce(&Handover) -> T) -> Option<T> {
-        match self.request.conn_data() {
-            Some(handover) => Some(act(handover)),
-            None => self.request.extensions().get().map(act),
-        }
+/// HTTP/1 keeps the handover with the connection, and HTTP/2 with the request.
+pub fn with_handover<T>(request: &HttpRequest, act: impl FnOnce(&Handover) -> T) -> Option<T> {
+    match request.conn_data() {
+        Some(handover) => Some(act(handover)),
+        None => request.extensions().get().map(act),
     }
 }
 
 impl Caller for Call<'_> {
     fn credentials(&self, gate: &Gate) -> Result<Option<Credentials>, Refusal> {
-        caller::credentials(self.request, gate)
+        caller::credentials(self.request, self.sources, gate)
     }
 
     fn login(&self, app: &App) -> Result<Login, Refusal> {
-        caller::login(self.request, app)
+        caller::login(self.request, self.sources, app)
     }
 
     fn offers_one_of(&self, tokens: &[TokenHash]) -> bool {

@@ -72,13 +72,34 @@ fn within_limit(token: &[u8]) -> Result<&[u8], Refusal> {
     }
 }
 
-pub fn credentials(request: &HttpRequest, gate: &Gate) -> Result<Option<Credentials>, Refusal> {
+/// Where a subscriber's credentials may come from.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub query: Query<'a>,
+    /// Whether the request's `Authorization` counts.
+    pub authorization: bool,
+    /// Why nothing counts that a browser or a proxy adds unasked, such as a cookie.
+    pub no_ambient: Option<&'static str>,
+}
+
+impl<'a> Sources<'a> {
+    /// For a request that reads, on a route of its channel.
+    pub fn all(request: &'a HttpRequest) -> Self {
+        Self { query: Query(request.query_string()), authorization: true, no_ambient: None }
+    }
+
+    fn bearer(&self, request: &'a HttpRequest) -> Result<Option<&'a [u8]>, Refusal> {
+        if self.authorization { bearer(request) } else { Ok(None) }
+    }
+}
+
+pub fn credentials(request: &HttpRequest, sources: Sources<'_>, gate: &Gate) -> Result<Option<Credentials>, Refusal> {
     let found =
         |token, ambient| Ok(Some(Credentials { token: String::from_utf8_lossy(within_limit(token)?).into(), ambient }));
-    if let Some(token) = bearer(request)? {
+    if let Some(token) = sources.bearer(request)? {
         return found(token, None);
     }
-    let parameter = Query(request.query_string()).last("token")?;
+    let parameter = sources.query.last("token")?;
     if let Some(token) = &parameter {
         return found(token.trim().as_bytes(), None);
     }
@@ -93,39 +114,44 @@ pub fn credentials(request: &HttpRequest, gate: &Gate) -> Result<Option<Credenti
     let Some((carrier, name, token)) = carried(Carrier::Cookie).or_else(|| carried(Carrier::Header)) else {
         return Ok(None);
     };
+    sources.no_ambient.map_or(Ok(()), |cause| Err(Kind::Unauthorized.because(cause)))?;
     let foreign_origin = foreign_origin(request).map(Into::into);
     found(token, Some(Box::new(Ambient { carrier, name: name.into(), foreign_origin })))
 }
 
 /// What the app is to be shown. A browser adds cookies unasked, and a login such as Basic too.
-pub fn login(request: &HttpRequest, app: &App) -> Result<Login, Refusal> {
-    let parameter = Query(request.query_string()).last("token")?;
-    let token = bearer(request)?.or(parameter.as_deref().map(|token| token.trim().as_bytes()));
+pub fn login(request: &HttpRequest, sources: Sources<'_>, app: &App) -> Result<Login, Refusal> {
+    let parameter = sources.query.last("token")?;
+    let token = sources.bearer(request)?.or(parameter.as_deref().map(|token| token.trim().as_bytes()));
     let token = token.map(within_limit).transpose()?;
     if token.is_some_and(|token| token.iter().any(u8::is_ascii_control)) {
         return Err(Kind::Unauthorized.because("the token has a control character"));
     }
     let token = token.map(|token| [b"Bearer ", token].concat().into());
-    let other = request.headers().get(header::AUTHORIZATION).map(|login| login.as_bytes()).filter(|_| token.is_none());
+    let other = request.headers().get(header::AUTHORIZATION).map(|login| login.as_bytes());
+    let other = other.filter(|_| token.is_none() && sources.authorization);
     let cookies = cookies(request).filter(|cookie| app.wants_cookie(cookie)).collect::<Vec<_>>().join(&b"; "[..]);
     if cookies.len() + other.map_or(0, <[u8]>::len) > MOST_TOKEN_BYTES {
         return Err(Kind::Unauthorized.because("the credentials are longer than the limit of 32 KiB"));
     }
-    let origin = foreign_origin(request).filter(|_| !cookies.is_empty() || other.is_some());
+    let has_ambient = !cookies.is_empty() || other.is_some();
+    let (origin, no_ambient) =
+        (foreign_origin(request).filter(|_| has_ambient), sources.no_ambient.filter(|_| has_ambient));
     match token {
-        token if app.vouches_for(origin) => Ok(Login {
+        token if no_ambient.is_none() && app.vouches_for(origin) => Ok(Login {
             cookies: (!cookies.is_empty()).then(|| cookies.into()),
             authorization: token.or(other.map(Into::into)),
             foreign_origin: origin.map(Into::into),
         }),
         Some(token) => Ok(Login { authorization: Some(token), ..Login::default() }),
-        None => Err(Kind::Unauthorized.because(
+        None => Err(Kind::Unauthorized.because(no_ambient.unwrap_or(
             "a cookie, or a browser's own login, counts only from an origin that cors.allowedOrigins lists by name",
-        )),
+        ))),
     }
 }
 
-fn foreign_origin(request: &HttpRequest) -> Option<&str> {
+/// The page's origin, unless it is the gateway's own or the request names none.
+pub fn foreign_origin(request: &HttpRequest) -> Option<&str> {
     let origin = request.headers().get(header::ORIGIN).map(|origin| origin.to_str().unwrap_or("null"));
     origin.filter(|origin| !is_own(request, origin))
 }

@@ -43,11 +43,25 @@ fn reflect(request: &HttpRequest, with_credentials: bool, headers: &mut HeaderMa
 }
 
 pub fn preflight(request: &HttpRequest, cors: &Cors) -> Result<HttpResponse, Refusal> {
-    match caller::header(request, header::ORIGIN) {
+    check(request, caller::header(request, header::ORIGIN), cors).map(|()| leave(request, "600"))
+}
+
+/// For where no browser would withhold the answer. `origin` is the request's, if that is to be checked.
+pub fn check(request: &HttpRequest, origin: Option<&str>, cors: &Cors) -> Result<(), Refusal> {
+    match origin {
         Some(origin) if !is_allowed(request, cors) => Err(Kind::Forbidden
             .because(format_args!("origin {} is not in the channel's cors.allowedOrigins", quoted(origin)))),
-        _ => Ok(leave(request, "600")),
+        _ => Ok(()),
     }
+}
+
+/// Why a page's cookies can't count, where no browser would withhold the answer for that reason.
+pub fn why_no_cookies(request: &HttpRequest, cors: &Cors) -> Option<&'static str> {
+    let counts = caller::foreign_origin(request).is_none() || cors.allow_credentials && is_allowed(request, cors);
+    (!counts).then_some(
+        "here a cookie, or a proxy's or a browser's own login, counts only from an origin that cors.allowedOrigins \
+         lists, and with cors.allowCredentials",
+    )
 }
 
 /// Isn't cached, since the channel may come to exist with other origins.

@@ -1,10 +1,12 @@
-//! `POST /channels/{namespace}/{name}` and `…/events`. Success means that JetStream has the event.
+//! `POST /channels/{namespace}/{name}` and `…/events`. Success means that JetStream has the event, unless that is
+//! transient.
 
 use actix_web::{
     HttpResponse,
     http::{StatusCode, header::ContentType},
 };
 use async_nats::HeaderMap;
+use bytes::Bytes;
 use serde::Serialize;
 use tidegate_core::nats::{Ack, Error, Outgoing};
 use tokio::time::Instant;
@@ -13,11 +15,12 @@ use super::{
     batch::{self, Publication},
     body::Payload,
     call::Call,
+    transient,
 };
 use crate::{
     admission::{Action, quota::BATCH_BYTES},
     broker::{Charge, Outlet},
-    log::format::{KEY_HEADER, NAME_HEADER, event_subject},
+    log::format::{BY_HEADER, KEY_HEADER, NAME_HEADER, by_header, event_subject},
     process::trace::{self, Span},
     protocol::refusal::{Kind, Reconnect, Refusal},
     shares::Resource,
@@ -27,10 +30,19 @@ const MESSAGE_TOO_LARGE: u32 = 10054;
 
 #[derive(Serialize)]
 struct Receipt<'a> {
-    sequence: u64,
+    /// A transient event has none.
+    sequence: Option<u64>,
     duplicate: bool,
     /// As the request was read, so that a topic in the wrong place shows as `default`.
     topic: &'a str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    transient: bool,
+}
+
+impl<'a> Receipt<'a> {
+    fn transient(event: &'a Publication) -> Self {
+        Self { sequence: None, duplicate: false, topic: event.topic.as_str(), transient: true }
+    }
 }
 
 #[derive(Serialize)]
@@ -41,22 +53,42 @@ struct Receipts<'a> {
 impl Call<'_> {
     pub(super) async fn publish(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let writer = self.admit_writer(Action::Publish).await?;
-        let (query, limit) = (self.query(), self.settings.config.limits.max_event_size);
-        let key = self.request.headers().get("idempotency-key").map(|key| str::from_utf8(key.as_bytes())).transpose();
-        let key = key.map_err(|_| Kind::BadRequest.because("the Idempotency-Key is not valid UTF-8"))?;
-        let event = Publication::new(query.only("topic")?.as_deref(), query.only("event")?.as_deref(), key)?;
+        let (event, limit) = (self.publication()?, self.settings.config.limits.max_event_size);
         // In UTF-16 an event that fits may take twice the bytes, and its mark.
         let body = self.body(payload, Resource::Bodies, 2 * limit as usize + 3, || batch::too_large(limit)).await?;
         writer.recheck()?;
-        if body.text.is_empty() && query.as_written("data").any(|data| !data.is_empty()) {
+        self.publish_one(self.with_body(event, body.text.clone())?, None).await
+    }
+
+    /// The event that the request's head describes.
+    pub(super) fn publication(&self) -> Result<Publication, Refusal> {
+        let key = self.request.headers().get("idempotency-key").map(|key| str::from_utf8(key.as_bytes())).transpose();
+        let key = key.map_err(|_| Kind::BadRequest.because("the Idempotency-Key is not valid UTF-8"))?;
+        Publication::new(self.query().only("topic")?.as_deref(), self.query().only("event")?.as_deref(), key)
+    }
+
+    pub(super) fn with_body(&self, event: Publication, body: Bytes) -> Result<Publication, Refusal> {
+        if body.is_empty() && self.query().as_written("data").any(|data| !data.is_empty()) {
             return Err(Kind::BadRequest.because("the body is empty, and data is no parameter: send it as the body"));
         }
-        let mut event = event.with_data(body.text.clone(), limit)?;
-        let (Outlet { nats, .. }, mut charge) = self.admit_events(std::slice::from_ref(&event)).await?;
+        event.with_data(body, self.settings.config.limits.max_event_size)
+    }
+
+    /// `by` is the subscriber who publishes it, if one does.
+    pub(super) async fn publish_one(&self, mut event: Publication, by: Option<&str>) -> Result<HttpResponse, Refusal> {
+        let events = std::slice::from_ref(&event);
+        if self.settings.config.is_transient(event.topic.as_str()) {
+            transient::check_size(&event)?;
+            self.spend_quota(events)?;
+            self.admit_transient(events, by)?.send();
+            return Ok(json(StatusCode::ACCEPTED, &Receipt::transient(&event)));
+        }
+        self.spend_quota(events)?;
+        let (Outlet { nats, .. }, mut charge) = self.admit_events(events, by).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.topic", || event.topic.as_str().to_owned());
-        let message = self.outgoing(&mut event, span.traceparent().as_deref());
+        let message = self.outgoing(&mut event, by, span.traceparent().as_deref());
         let storing = async {
             match &self.settings.headroom_writer {
                 Some(headroom) => Box::pin(headroom.store(&nats, message)).await,
@@ -72,6 +104,19 @@ impl Call<'_> {
 
     pub(super) async fn publish_batch(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let writer = self.admit_writer(Action::Publish).await?;
+        self.check_batch_head()?;
+        let body = self
+            .body(payload, Resource::Bodies, BATCH_BYTES, || {
+                Kind::TooLarge.because("the batch is larger than the limit of 8 MiB")
+            })
+            .await?;
+        let (text, limit) = (body.text.clone(), self.settings.config.limits.max_event_size);
+        let events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
+        writer.recheck()?;
+        self.publish_all(events, None).await
+    }
+
+    pub(super) fn check_batch_head(&self) -> Result<(), Refusal> {
         let query = self.query();
         if query.last("topic")?.or(query.last("event")?).is_some()
             || self.request.headers().contains_key("idempotency-key")
@@ -79,20 +124,48 @@ impl Call<'_> {
             return Err(Kind::BadRequest
                 .because("in a batch, each entry has its own topic, event and key: the request takes none"));
         }
-        let body = self
-            .body(payload, Resource::Bodies, BATCH_BYTES, || {
-                Kind::TooLarge.because("the batch is larger than the limit of 8 MiB")
-            })
-            .await?;
-        let (text, limit) = (body.text.clone(), self.settings.config.limits.max_event_size);
-        let mut events = self.channel.account.offload_if_large(text.len(), move || batch::parse(&text, limit)).await?;
-        writer.recheck()?;
-        let (Outlet { nats, .. }, mut charge) = self.admit_events(&events).await?;
+        Ok(())
+    }
+
+    /// The transient events go last, so that a refusal means that nobody has had any of them.
+    pub(super) async fn publish_all(
+        &self,
+        mut events: Vec<Publication>,
+        by: Option<&str>,
+    ) -> Result<HttpResponse, Refusal> {
+        let is_transient: Vec<_> =
+            events.iter().map(|event| self.settings.config.is_transient(event.topic.as_str())).collect();
+        let places = |kind| (0..is_transient.len()).filter(|place| is_transient[*place] == kind).collect::<Vec<_>>();
+        for place in places(true) {
+            transient::check_size(&events[place]).map_err(|refusal| batch::in_entry(place, refusal))?;
+        }
+        self.spend_quota(&events)?;
+        let mut kinds = is_transient.iter();
+        let unstored: Vec<_> = events.extract_if(.., |_| kinds.next() == Some(&true)).collect();
+        let outbound = (!unstored.is_empty()).then(|| self.admit_transient(&unstored, by)).transpose()?;
+        let (status, stored) = match events.is_empty() && outbound.is_some() {
+            true => (StatusCode::ACCEPTED, Vec::new()),
+            false => (StatusCode::CREATED, self.store_all(&mut events, &places(false), by).await?),
+        };
+        outbound.into_iter().for_each(transient::Outbound::send);
+        let (mut stored, mut unstored) = (stored.into_iter(), unstored.iter().map(Receipt::transient));
+        let results = is_transient.iter().filter_map(|kind| if *kind { unstored.next() } else { stored.next() });
+        Ok(json(status, &Receipts { results: results.collect() }))
+    }
+
+    /// `places` are those of the events in their batch.
+    async fn store_all<'a>(
+        &self,
+        events: &'a mut [Publication],
+        places: &[usize],
+        by: Option<&str>,
+    ) -> Result<Vec<Receipt<'a>>, Refusal> {
+        let (Outlet { nats, .. }, mut charge) = self.admit_events(events, by).await?;
 
         let (mut span, start) = (self.span("publish"), Instant::now());
         span.set("tidegate.events", || events.len() as i64);
         let parent = span.traceparent();
-        let messages = events.iter_mut().map(|event| self.outgoing(event, parent.as_deref()));
+        let messages = events.iter_mut().map(|event| self.outgoing(event, by, parent.as_deref()));
         let messages = messages.collect();
         let storing = async {
             match &self.settings.headroom_writer {
@@ -106,14 +179,14 @@ impl Call<'_> {
         events.iter().zip(&outcomes).for_each(|(event, outcome)| refund(&mut charge, event, outcome));
         let is_untouched = outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(is_certain));
         let failure =
-            outcomes.iter().enumerate().find_map(|(place, outcome)| Some((place, outcome.as_ref().err()?.clone())));
+            places.iter().zip(&outcomes).find_map(|(place, outcome)| Some((*place, outcome.as_ref().err()?.clone())));
         let results: Vec<_> = outcomes
             .into_iter()
-            .zip(&events)
+            .zip(&*events)
             .filter_map(|(outcome, event)| self.receipt(outcome, event, &mut span).ok())
             .collect();
         match failure {
-            None => Ok(json(StatusCode::CREATED, &Receipts { results })),
+            None => Ok(results),
             Some((place, error)) if is_untouched => Err(batch::in_entry(place, not_stored(error))),
             Some((place, error)) => {
                 let detail = format!(
@@ -125,11 +198,14 @@ impl Call<'_> {
         }
     }
 
-    async fn admit_events(&self, events: &[Publication]) -> Result<(Outlet, Charge), Refusal> {
-        let data = events.iter().map(|event| event.data.len()).sum();
-        if self.settings.config.quota.is_some() {
-            self.channel.tenant.quota.spend(events.len(), data)?;
-        }
+    fn spend_quota(&self, events: &[Publication]) -> Result<(), Refusal> {
+        let spend =
+            |_| self.channel.tenant.quota.spend(events.len(), events.iter().map(|event| event.data.len()).sum());
+        self.settings.config.quota.map_or(Ok(()), spend)
+    }
+
+    async fn admit_events(&self, events: &[Publication], by: Option<&str>) -> Result<(Outlet, Charge), Refusal> {
+        let data = events.iter().map(|event| event.data.len() + by.map_or(0, str::len)).sum();
         let outlet = self.state.broker.outlet(&self.channel.footprint);
         let events = events.iter().map(|event| (event.topic.as_str(), event.key.as_deref()));
         let charge = outlet.admit(&self.settings.config.subject_prefix, events, data).await?;
@@ -140,12 +216,16 @@ impl Call<'_> {
     fn outgoing(
         &self,
         Publication { topic, name, key, data }: &mut Publication,
+        by: Option<&str>,
         traceparent: Option<&str>,
     ) -> Outgoing {
-        let mut headers = None;
-        for (header, value) in
-            [(NAME_HEADER, name.as_deref()), (KEY_HEADER, key.as_deref()), (trace::HEADER, traceparent)]
-        {
+        let (mut headers, by) = (None, by.map(by_header));
+        for (header, value) in [
+            (NAME_HEADER, name.as_deref()),
+            (KEY_HEADER, key.as_deref()),
+            (BY_HEADER, by.as_deref()),
+            (trace::HEADER, traceparent),
+        ] {
             if let Some(value) = value {
                 headers.get_or_insert_with(HeaderMap::new).insert(header, value);
             }
@@ -167,7 +247,7 @@ impl Call<'_> {
             outcome.map_err(not_stored).inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
         span.set("tidegate.sequence", || sequence as i64);
         self.channel.metrics.published_events.inc_by((!duplicate).into());
-        Ok(Receipt { sequence, duplicate, topic: event.topic.as_str() })
+        Ok(Receipt { sequence: Some(sequence), duplicate, topic: event.topic.as_str(), transient: false })
     }
 }
 

@@ -1,45 +1,77 @@
 //! `GET /channels/{namespace}/{name}`, or a POST with no body: decides on a stream, and hands it to the fan-out.
 
+use std::rc::Rc;
+
 use actix_web::{
-    HttpResponse,
+    HttpRequest, HttpResponse,
     body::BodyStream,
-    http::{Method, Version, header},
+    http::{
+        Method, Version,
+        header::{self, HeaderMap},
+    },
 };
 use bytes::Bytes;
 
-use super::{answer::no_run, call::Call, caller, cors, date, event_stream};
+use super::{
+    answer::no_run,
+    call::{Call, with_handover},
+    caller, cors, date, event_stream,
+};
 use crate::{
     admission::{Admitted, Permit, limits::Seat},
-    fanout::{NewConnection, NewSubscription},
-    link::Opened,
+    fanout::{Fanout, NewConnection, NewSubscription},
+    link::{Opened, Way},
     process::{descriptors::Counted, trace::Span},
     protocol::{
         refusal::{Reconnect, Refusal},
         request::ReadRequest,
     },
     reading::{self, Place},
+    state::GatewayState,
 };
 
 #[expect(clippy::large_enum_variant, reason = "nearly all are the large one, and a box would cost each an allocation")]
-enum Decision<'a> {
-    Stream(Opened, Seat, NewSubscription<'a>),
+pub(super) enum Decision {
+    Stream(Stream),
     /// The request is a HEAD, and would get a stream.
     HeadOnly,
     NoRun,
 }
 
+/// A stream that lacks only its link.
+pub(super) struct Stream {
+    pub subscription: NewSubscription,
+    seat: Seat,
+    span: Span,
+}
+
+impl Stream {
+    pub fn open(self, way: Way, request: &HttpRequest, state: &GatewayState, fanout: &Rc<Fanout>) {
+        let (Self { subscription, seat, span }, address) = (self, caller::address(request, &state.trusted_proxies));
+        let user_agent = caller::header(request, header::USER_AGENT).unwrap_or_default();
+        fanout.open(NewConnection { way, seat, span, address, user_agent }, subscription);
+    }
+}
+
+/// Takes the connection, or the HTTP/2 stream, from the HTTP server.
+pub(super) fn begin_response(request: &HttpRequest, mut headers: HeaderMap) -> Result<Opened, Refusal> {
+    date::stamp(request, &mut headers);
+    let opened = with_handover(request, |handover| handover.open(&headers, request.head())).flatten();
+    opened.ok_or_else(|| Reconnect::Unavailable.because("the connection has an earlier answer unread"))
+}
+
 impl Call<'_> {
     pub(super) async fn subscribe(&self) -> Result<HttpResponse, Refusal> {
-        let (mut span, id) = (self.span("subscribe"), self.last_event_id());
-        let decision =
-            async { self.decide(self.stream_request()?, id.as_ref().map_err(Refusal::clone)?.as_deref(), &span).await };
-        match decision.await.inspect_err(|refusal| span.fail(refusal.kind.reason()))? {
+        let id = self.last_event_id();
+        match self.decide(id.as_ref().map(Option::as_deref)).await? {
             Decision::NoRun => return Ok(no_run()),
             Decision::HeadOnly => {}
-            Decision::Stream(opened, seat, subscription) => {
-                let address = caller::address(self.request, &self.state.trusted_proxies);
-                let user_agent = caller::header(self.request, header::USER_AGENT).unwrap_or_default();
-                self.fanout.open(NewConnection { opened, seat, span, address, user_agent }, vec![subscription]);
+            Decision::Stream(mut stream) => {
+                let mut headers = event_stream::headers();
+                cors::allow(self.request, &self.settings.config.cors, &mut headers);
+                let opened = begin_response(self.request, headers)
+                    .inspect_err(|refusal| stream.span.fail(refusal.kind.reason()))?;
+                stream.open(Way::Whole(opened), self.request, self.state, self.fanout);
             }
         }
         // Only the answer to a HEAD is sent. A stream has taken the connection with it.
@@ -47,6 +79,24 @@ impl Call<'_> {
             HttpResponse::Ok().body(BodyStream::new(futures_util::stream::empty::<Result<Bytes, actix_web::Error>>()));
         *response.headers_mut() = event_stream::headers();
         Ok(response)
+    }
+
+    /// `id` is the position that the reader has given, or why that can't be read.
+    pub(super) async fn decide(&self, id: Result<Option<&str>, &Refusal>) -> Result<Decision, Refusal> {
+        let mut span = self.span("subscribe");
+        let place = async {
+            let (request, id) = (self.stream_request()?, id.map_err(Refusal::clone)?);
+            let admitted = self.admit_stream(&request, &span).await?;
+            match *self.request.method() {
+                Method::HEAD => Ok(None),
+                _ => self.find_place(request, admitted, id).await.map(Some),
+            }
+        };
+        Ok(match place.await.inspect_err(|refusal: &Refusal| span.fail(refusal.kind.reason()))? {
+            None => Decision::HeadOnly,
+            Some(None) => Decision::NoRun,
+            Some(Some((seat, subscription))) => Decision::Stream(Stream { subscription, seat, span }),
+        })
     }
 
     fn stream_request(&self) -> Result<ReadRequest, Refusal> {
@@ -60,24 +110,21 @@ impl Call<'_> {
         Ok(request)
     }
 
-    async fn decide<'a>(
+    /// `None` if the request names a run, and there is none.
+    async fn find_place(
         &self,
         request: ReadRequest,
-        id: Option<&'a str>,
-        span: &Span,
-    ) -> Result<Decision<'a>, Refusal> {
-        let Admitted { permit, topics } = self.admit_stream(&request, span).await?;
-        if self.request.method() == Method::HEAD {
-            return Ok(Decision::HeadOnly);
-        }
+        Admitted { permit, topics }: Admitted,
+        id: Option<&str>,
+    ) -> Result<Option<(Seat, NewSubscription)>, Refusal> {
         let seat = self.take_stream_seat(&permit)?;
         if self.settings.config.presence.is_some() {
             Box::pin(self.check_presence(&request, permit.principal.as_deref())).await?;
         }
         let (request, feed) = (request.with_topics(topics), self.state.feed(&self.channel));
-        let Place::At(cursor, gap) = reading::open(&feed, &request, id).await? else { return Ok(Decision::NoRun) };
-        let subscription = NewSubscription { channel: self.channel.clone(), feed, request, permit, cursor, gap, id };
-        Ok(Decision::Stream(self.begin_response()?, seat, subscription))
+        let Place::At(cursor, gap) = reading::open(&feed, &request, id).await? else { return Ok(None) };
+        let (channel, id) = (self.channel.clone(), id.map(Into::into));
+        Ok(Some((seat, NewSubscription { channel, feed, request, permit, cursor, gap, id })))
     }
 
     async fn admit_stream(&self, request: &ReadRequest, span: &Span) -> Result<Admitted, Refusal> {
@@ -104,19 +151,10 @@ impl Call<'_> {
             let detail = format_args!("this gateway is near its limit of {} open files", descriptors.limit);
             return Err(Reconnect::Overloaded.because(detail));
         }
-        self.settings.client_rate.as_ref().map_or(Ok(()), |rate| rate.check(client))?;
+        self.settings.client_rate.as_ref().map_or(Ok(()), |rate| rate.spend(client, 1))?;
         if self.state.has_connect_rate {
             self.channel.tenant.connect_rate.spend(&self.channel.account)?;
         }
         Ok(seat)
-    }
-
-    /// Takes the connection, or the HTTP/2 stream, from the HTTP server.
-    fn begin_response(&self) -> Result<Opened, Refusal> {
-        let mut headers = event_stream::headers();
-        cors::allow(self.request, &self.settings.config.cors, &mut headers);
-        date::stamp(self.request, &mut headers);
-        let opened = self.with_handover(|handover| handover.open(&headers, self.request.head())).flatten();
-        opened.ok_or_else(|| Reconnect::Unavailable.because("the connection has an earlier answer unread"))
     }
 }

@@ -1,15 +1,17 @@
 //! How events and the markers of runs are stored. Every later release must read what this one writes.
 //!
-//! An event is its data, on `PREFIX.TOPIC`, with its name and its run in headers. A marker is JSON on
+//! An event is its data, on `PREFIX.TOPIC`, with its name, its sender and its run in headers. A marker is JSON on
 //! `PREFIX_runs.TOPIC`, which lies outside the channel but in its stream. A record, on `PREFIX_runs.TOPIC.id*ID`, is a
 //! copy of a named run's last marker, by which the run is found once another has followed it.
 
 use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use tidegate_core::{
     names::MARKERS,
     nats::{Outgoing, Stored},
+    secret::fingerprint,
 };
 
 use crate::protocol::{
@@ -20,6 +22,8 @@ use crate::protocol::{
 };
 
 pub const NAME_HEADER: &str = "Sse-Event";
+/// The subscriber who published the event, percent-encoded.
+pub const BY_HEADER: &str = "Sse-By";
 pub const KEY_HEADER: &str = "Nats-Msg-Id";
 pub(super) const EXPECTED_HEADER: &str = "Nats-Expected-Last-Subject-Sequence";
 pub(super) const EXPECTED_SUBJECT_HEADER: &str = "Nats-Expected-Last-Subject-Sequence-Subject";
@@ -92,6 +96,17 @@ pub fn event_subject(subject_prefix: &str, topic: &str) -> String {
     [subject_prefix, ".", topic].concat()
 }
 
+/// The value of [`BY_HEADER`]. A header can't have a line break, and loses the whitespace around it.
+pub fn by_header(subject: &str) -> String {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+    utf8_percent_encode(subject, UNSAFE).to_string()
+}
+
+/// A subscriber's idempotency key as JetStream gets it. No other publisher's key may have a tab.
+pub fn own_key(subject: &str, key: &str) -> String {
+    format!("by\t{}", fingerprint(&format!("{key}\t{subject}")))
+}
+
 pub fn marker_subject(subject_prefix: &str, topic: &str) -> String {
     [subject_prefix, MARKERS, ".", topic].concat()
 }
@@ -116,7 +131,9 @@ pub fn read_event(message: &Stored, subject_prefix: &str) -> Option<Event> {
         rest if let Some(topic) = rest.strip_prefix('.') => topic,
         rest => return marker_event(message, rest.strip_prefix(MARKERS)?.strip_prefix('.')?),
     };
-    let mut event = Event::new(position(message), topic, message.header(NAME_HEADER), &message.payload);
+    let by = message.header(BY_HEADER).map(|subject| percent_decode_str(subject).decode_utf8_lossy());
+    let mut event =
+        Event::new(position(message), topic, message.header(NAME_HEADER), &message.payload).published_by(by.as_deref());
     if let Some(run) = run_of(message) {
         event.part = Part::Event(run);
         event.set_serial(serial_of(message));

@@ -22,6 +22,8 @@ pub const PRESENCE: &str = "presence";
 pub const APP_PRESENCE: &str = "app.presence";
 pub const CONTROL_NAMES: [&str; 5] = ["ready", "ping", "gap", "reconnect", "close"];
 const APP_PREFIX: &str = "app.";
+/// A transient event's sequence. Stored ones count from one.
+const UNSTORED: u64 = 0;
 
 pub struct Event {
     pub position: Position,
@@ -29,6 +31,8 @@ pub struct Event {
     pub name: Cow<'static, str>,
     pub delivery: Option<Box<Delivery>>,
     pub part: Part,
+    /// The subscriber who published it.
+    by: Option<Box<str>>,
     /// Boxed, so that only the events of runs have room for it.
     serial: Option<Box<Serial>>,
     /// The most memory that this event can come to hold, its envelope included.
@@ -69,6 +73,10 @@ pub(super) struct Described<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     encoding: Option<&'static str>,
     time: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    by: Option<&'a str>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    transient: bool,
 }
 
 impl Event {
@@ -95,6 +103,7 @@ impl Event {
             name,
             delivery: None,
             part: Part::None,
+            by: None,
             serial: None,
             frame,
             data,
@@ -103,6 +112,17 @@ impl Event {
             envelope: OnceLock::new(),
             renamed,
         }
+    }
+
+    /// `time` is in microseconds since 1970.
+    pub fn transient(time: u64, topic: &str, name: Option<&str>, payload: &[u8]) -> Self {
+        Self::new(Position { sequence: UNSTORED, time }, topic, name, payload)
+    }
+
+    pub fn published_by(self, subject: Option<&str>) -> Self {
+        // It is kept once, and may be escaped in two envelopes.
+        let weight = self.weight + subject.map_or(0, |subject| 13 * subject.len() + 16);
+        Self { by: subject.map(Into::into), weight, ..self }
     }
 
     pub fn set_serial(&mut self, serial: Option<Serial>) {
@@ -175,6 +195,8 @@ impl Event {
             data: self.data(),
             encoding: self.base64.then_some("base64"),
             time: rfc3339(self.position.time),
+            by: self.by.as_deref(),
+            transient: self.position.sequence == UNSTORED,
         }
     }
 }
@@ -186,11 +208,15 @@ pub fn rfc3339(micros: u64) -> String {
 
 /// NATS takes any name, so one is made unable to break its line or pass for a control event.
 fn safe_name(name: &str) -> (Cow<'static, str>, Naming) {
+    let line = || name[..name.floor_char_boundary(topic::MAX_BYTES)].replace(char::is_control, "?");
     match name {
         "" => (UNNAMED.into(), Naming::Default),
         UNNAMED => (UNNAMED.into(), Naming::Kept),
-        _ if CONTROL_NAMES.contains(&name) => (format!("{APP_PREFIX}{name}").into(), Naming::MovedAside),
-        _ => (name[..name.floor_char_boundary(topic::MAX_BYTES)].replace(char::is_control, "?").into(), Naming::Kept),
+        _ => match line() {
+            // Some parsers trim a name.
+            name if CONTROL_NAMES.contains(&name.trim()) => (format!("{APP_PREFIX}{name}").into(), Naming::MovedAside),
+            name => (name.into(), Naming::Kept),
+        },
     }
 }
 
@@ -207,7 +233,10 @@ fn frame(position: Position, name: &str, data: &str) -> Box<str> {
         frame.extend(["data: ", line, "\n"]);
         rest = end.strip_prefix("\r\n").or(end.get(1..));
     }
-    let _ = writeln!(frame, "id: {position}\n");
+    if position.sequence != UNSTORED {
+        let _ = writeln!(frame, "id: {position}");
+    }
+    frame.push('\n');
     frame.into()
 }
 
@@ -247,6 +276,8 @@ mod tests {
     #[test]
     fn a_control_name_is_moved_aside() {
         assert_eq!(read(Event::new(POSITION, "eu", Some("gap"), b"").frame(false)).event.unwrap(), "app.gap");
+        let cut_to_one = format!("ping{}x", " ".repeat(300));
+        assert_eq!(Event::new(POSITION, "eu", Some(&cut_to_one), b"").name.trim(), "app.ping");
     }
 
     proptest! {

@@ -10,6 +10,7 @@ use percent_encoding::percent_decode_str;
 use crate::protocol::refusal::{Kind, Refusal};
 
 /// Unknown parameters are ignored, whatever they hold.
+#[derive(Clone, Copy)]
 pub struct Query<'a>(pub &'a str);
 
 /// How a key stands to a parameter's name.

@@ -60,6 +60,12 @@ resources! {
     /// The heads of requests whose callers have proved nothing yet.
     Heads: "request-heads", "requests under way", Bytes, 64 * MIB, false;
     Bodies: "request-bodies", "request bodies", Bytes, 64 * MIB, false;
+    /// The same of callers who have proved nothing yet, while the rest is awaited.
+    StrangersBodies: "strangers-bodies", "unfinished bodies of subscribers' requests", Bytes, 16 * MIB, true;
+    /// Until every worker has written them.
+    Transients: "transient-events", "transient events", Bytes, 32 * MIB, true;
+    /// Those that were published in the last second, and so sent to every other gateway.
+    Relayed: "transient-rate", "transient events a second", Bytes, 64 * MIB, false;
     /// Answers to polls and lists of members, until they are written.
     Answers: "poll-answers", "poll answers", Bytes, 64 * MIB, false;
     Uploads: "uploads", "uploads", Bytes, 64 * MIB, false;
@@ -139,7 +145,7 @@ impl Resource {
 
     pub(super) fn reason(self) -> Reconnect {
         match self {
-            Self::Connects => Reconnect::RateLimited,
+            Self::Connects | Self::Relayed => Reconnect::RateLimited,
             _ => Reconnect::Overloaded,
         }
     }

@@ -23,7 +23,7 @@ use crate::{
     catalog::{Catalog, channel::Channel},
     fanout::{Fanout, NewConnection, NewSubscription},
     feed::{Feed, Memory},
-    link::pipe::Pipe,
+    link::{Way, pipe::Pipe},
     log::{
         EventLog,
         simulated::{Server, SimulatedLog, Wire},
@@ -43,7 +43,7 @@ pub struct Gateway {
     pub log: Arc<dyn EventLog>,
     pub admission: Arc<Admission>,
     pub memory: Arc<Memory>,
-    fanout: Rc<Fanout>,
+    pub fanout: Rc<Fanout>,
     catalog: Catalog,
     channel: Arc<Channel>,
 }
@@ -71,7 +71,9 @@ impl Caller for Anonymous {
 fn serve(catalog: &Catalog, name: &str, has_runs: bool) -> Arc<Channel> {
     let config = json!({
         "stream": name, "subjectPrefix": PREFIX, "access": "anonymous", "heartbeatMs": 5000, "heartbeatMode": "event",
-        "retryMs": 1000, "cors": tidegate_core::channel::Cors::default(), "limits": {"maxEventSize": 65536}, "runs": has_runs.then(|| json!({"idleTimeoutMs": IDLE_TIMEOUT.as_millis()})),
+        "retryMs": 1000, "cors": tidegate_core::channel::Cors::default(), "limits": {"maxEventSize": 65536},
+        "transient": (name == "board").then(|| json!({"topics": ["typing.>"]})),
+        "runs": has_runs.then(|| json!({"idleTimeoutMs": IDLE_TIMEOUT.as_millis()})),
     });
     let value = catalog::encode(&serde_json::from_value(config).unwrap());
     catalog
@@ -101,7 +103,7 @@ impl Gateway {
         self.channel.feed(&self.memory, |_| self.log.clone())
     }
 
-    /// Serves another channel too, whose feed reads this server.
+    /// Serves another channel too, whose feed reads this server. On the one named `board`, `typing.>` is transient.
     pub fn add_channel(&self, name: &str, server: &Arc<Server>) -> Arc<Channel> {
         let channel = serve(&self.catalog, name, false);
         channel.feed(&self.memory, |_| Arc::new(SimulatedLog { wire: Wire::new(server), is_behind_leaf: false }));
@@ -109,12 +111,12 @@ impl Gateway {
     }
 
     /// `None` if the query names a run, and there is none.
-    pub async fn subscription<'a>(
+    pub async fn subscription(
         &self,
         channel: &Arc<Channel>,
         query: &str,
-        id: Option<&'a str>,
-    ) -> Result<Option<NewSubscription<'a>>, Refusal> {
+        id: Option<&str>,
+    ) -> Result<Option<NewSubscription>, Refusal> {
         let settings = channel.settings.load_full();
         let request = Query(query).read_request_with_run(settings.config.runs.as_ref()).unwrap();
         self.admission.drain.refuse_once_begun()?;
@@ -122,21 +124,34 @@ impl Gateway {
         let Admitted { permit, topics } = channel.entrance(&self.admission, &settings).admit(&Anonymous, need).await?;
         let (request, feed) = (request.with_topics(topics), channel.feed(&self.memory, |_| self.log.clone()));
         let Place::At(cursor, gap) = reading::open(&feed, &request, id).await? else { return Ok(None) };
-        Ok(Some(NewSubscription { channel: channel.clone(), feed, request, permit, cursor, gap, id }))
+        Ok(Some(NewSubscription {
+            channel: channel.clone(),
+            feed,
+            request,
+            permit,
+            cursor,
+            gap,
+            id: id.map(Into::into),
+        }))
     }
 
     /// Gives the client's end of a connection that holds this many unread bytes.
-    pub fn connect(&self, subscriptions: Vec<NewSubscription<'_>>, capacity: usize) -> Pipe {
-        let ((ours, theirs), address, first) = (Pipe::pair(capacity), Ipv4Addr::LOCALHOST.into(), &subscriptions[0]);
-        let seat = first.channel.seats.take(&first.permit.settings.config.limits, Client::new(None, address)).unwrap();
-        let span = Span::server("subscribe", "", None);
-        self.fanout.open(NewConnection { opened: ours.into(), seat, span, address, user_agent: "" }, subscriptions);
+    pub fn connect(&self, subscription: NewSubscription, capacity: usize) -> Pipe {
+        let (ours, theirs) = Pipe::pair(capacity);
+        self.open(Way::Whole(ours.into()), subscription);
         theirs
+    }
+
+    pub fn open(&self, way: Way, subscription: NewSubscription) {
+        let (address, limits) = (Ipv4Addr::LOCALHOST.into(), &subscription.permit.settings.config.limits);
+        let seat = subscription.channel.seats.take(limits, Client::new(None, address)).unwrap();
+        let span = Span::server("subscribe", "", None);
+        self.fanout.open(NewConnection { way, seat, span, address, user_agent: "" }, subscription);
     }
 
     pub async fn stream(&self, query: &str, id: Option<&str>) -> Result<Option<Pipe>, Refusal> {
         let subscription = self.subscription(&self.channel, query, id).await?;
-        Ok(subscription.map(|subscription| self.connect(vec![subscription], pick(&[150, 4096, 1 << 20]))))
+        Ok(subscription.map(|subscription| self.connect(subscription, pick(&[150, 4096, 1 << 20]))))
     }
 
     /// As the poll route does it, but for access, which doesn't change here.

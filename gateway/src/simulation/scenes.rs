@@ -53,6 +53,9 @@ pub async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
             (Some(name), Some(data)) if data.starts_with("{\"reason") => {
                 words.push(format!("{name}:{}", data.split('"').nth(3).unwrap()))
             }
+            (_, Some(data)) if data.starts_with("{\"subscription") => {
+                words.push(format!("[{}]", data.split('"').nth(3).unwrap()))
+            }
             (name, data) => words.extend(name.or(data).map(str::to_owned)),
         }
     }
@@ -61,32 +64,6 @@ pub async fn listen(pipe: &Pipe, period: Duration) -> (String, String) {
 
 pub async fn open(gateway: &Gateway, query: &str, id: Option<&str>) -> Pipe {
     gateway.stream(query, id).await.unwrap().unwrap()
-}
-
-#[test]
-fn one_connection_carries_two_channels_through_a_full_buffer_with_one_heartbeat() {
-    simulate(1, async {
-        let ((prices, gateway), stock) = (start(Limits::default()), Server::new(Limits::default()));
-        let (channels, mut subscriptions) =
-            ([gateway.add_channel("prices", &prices), gateway.add_channel("stock", &stock)], Vec::new());
-        for channel in &channels {
-            subscriptions.extend(gateway.subscription(channel, "", None).await.unwrap());
-        }
-        let pipe = gateway.connect(subscriptions, 20);
-        assert_eq!(listen(&pipe, SECOND).await.0, "ready ready");
-        publish(&prices, ["p1", "p2"]);
-        sleep(SECOND).await;
-        publish(&stock, ["s1", "s2"]);
-        sleep(SECOND).await;
-        assert_eq!(listen(&pipe, 7 * SECOND).await.0, "p1 p2 s1 s2 ping");
-        assert_eq!(channels.each_ref().map(|channel| channel.metrics.subscribers()), [1, 1]);
-        drop(pipe);
-        sleep(SECOND).await;
-        assert_eq!(
-            (channels.map(|channel| channel.metrics.subscribers()), gateway.admission.capacity.taken()),
-            ([0, 0], 0)
-        );
-    });
 }
 
 #[test]

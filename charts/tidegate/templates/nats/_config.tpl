@@ -43,6 +43,7 @@ accounts {
         permissions {
           publish: [
             "{{ $prefix }}.>"
+            "_TIDEGATE.{{ $prefix }}.gateway.transient"
             "$KV.{{ $prefix }}-presence.>"
             "$KV.{{ $prefix }}-revocations.>"
             "$KV.{{ $prefix }}-members.>"

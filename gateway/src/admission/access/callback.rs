@@ -102,7 +102,7 @@ impl App {
             expires: grant.expires,
             digest: OnceLock::new(),
         };
-        Ok(Authorization { topics, principal: Some(Box::new(principal)) })
+        Ok(Authorization { topics, principal: Some(Box::new(principal)), publish: grant.publish.clone() })
     }
 
     pub fn tidy(&self) {

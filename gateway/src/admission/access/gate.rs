@@ -108,12 +108,31 @@ impl Gate {
         judge(rules, &token.claims(rules)?, asked, &mut Trail::default(), || token.clone()).ok()
     }
 
+    /// Whether a reader that has been admitted to some topics may also publish to them.
+    pub fn check_publishing(
+        &self,
+        Authorization { topics, principal, publish }: &Authorization,
+    ) -> Result<(), Refusal> {
+        let granted: Arc<[Pattern]> = match (self, publish) {
+            (Self::Jwt { rules, .. }, _) => {
+                let claims = principal.as_ref().and_then(|principal| principal.token()?.claims(rules));
+                let claims = claims.unwrap_or_default();
+                rules.publish_topics.iter().filter_map(|grant| grant.resolve(&claims)).collect()
+            }
+            (_, Some(granted)) => granted.clone(),
+            (_, None) => {
+                let detail = "the app grants no publishing: its answer needs publish, as a list of topic patterns";
+                return Err(Kind::Forbidden.because(detail));
+            }
+        };
+        let grantor = if self.takes_tokens() { "publish.subscribers.topics" } else { "the app's publish" };
+        grants::narrow(&granted, topics, grantor).map(drop)
+    }
+
     fn admit_anybody(&self, asked: &[Pattern]) -> Result<Authorization, Refusal> {
         match self {
-            Self::Open if asked.is_empty() => {
-                Ok(Authorization { topics: [Pattern::everything()].into(), principal: None })
-            }
-            Self::Open => Ok(Authorization { topics: asked.into(), principal: None }),
+            Self::Open if asked.is_empty() => Ok(Authorization::to_read([Pattern::everything()].into(), None)),
+            Self::Open => Ok(Authorization::to_read(asked.into(), None)),
             _ => Err(Reconnect::Unavailable.because("the channel is not served for now: its status says why")),
         }
     }
@@ -175,7 +194,7 @@ fn judge(
     let info = Info::new(rules.info_claim.as_ref().and_then(|name| claim::find(claims, name)));
     let principal =
         Principal { proof: Proof::Token(Box::new(keep())), subject, info, issued, expires, digest: OnceLock::new() };
-    Ok(Authorization { topics, principal: Some(Box::new(principal)) })
+    Ok(Authorization::to_read(topics, Some(Box::new(principal))))
 }
 
 fn how_to_send(rules: &Jwt) -> String {

@@ -81,6 +81,7 @@ mod tests {
             audience_claim: None,
             subject_claim: None,
             info_claim: None,
+            publish_topics: Vec::new(),
             cookie: None,
             header: None,
             topics: topics.map(|topics| topics.iter().map(|grant| grant.parse().expect("a grant")).collect()),

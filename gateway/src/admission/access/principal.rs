@@ -1,6 +1,6 @@
 //! Who a reader has proved to be, and until when.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use tidegate_core::topic::Pattern;
 
@@ -54,6 +54,14 @@ pub struct Authorization {
     pub topics: Box<[Pattern]>,
     /// `None` on an anonymous channel.
     pub principal: Option<Box<Principal>>,
+    /// What the app's answer lets it publish to.
+    pub publish: Option<Arc<[Pattern]>>,
+}
+
+impl Authorization {
+    pub fn to_read(topics: Box<[Pattern]>, principal: Option<Box<Principal>>) -> Self {
+        Self { topics, principal, publish: None }
+    }
 }
 
 /// A grant that an open stream holds.

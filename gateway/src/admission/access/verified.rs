@@ -34,7 +34,7 @@ fn named_by(rules: &Jwt) -> impl Iterator<Item = &str> {
 }
 
 fn placeholders(rules: &Jwt) -> impl Iterator<Item = &str> {
-    rules.topics.iter().flatten().flat_map(Grant::claims)
+    rules.topics.iter().flatten().chain(&rules.publish_topics).flat_map(Grant::claims)
 }
 
 /// Grants may name thousands of claims, each within the last. So of those, only what could be part of a topic is kept.

@@ -1,4 +1,4 @@
-//! How fast streams may open.
+//! How fast streams may open, and subscribers may publish.
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Client;
 use crate::{
-    protocol::refusal::{Reconnect, Refusal},
+    protocol::refusal::{Kind, Reconnect, Refusal},
     shares::{Account, Resource},
 };
 
@@ -55,26 +55,35 @@ impl ConnectRate {
 }
 
 pub struct ClientRate {
+    /// The spec's field that sets it.
+    field: &'static str,
     per_minute: NonZeroU32,
     limiter: DefaultKeyedRateLimiter<Client>,
 }
 
 impl ClientRate {
-    pub fn new(per_minute: NonZeroU32) -> Self {
-        Self { per_minute, limiter: RateLimiter::keyed(Quota::per_minute(per_minute)) }
+    /// Keeps the counts of the one `before`, if that has the same rate.
+    pub fn new(field: &'static str, per_minute: Option<u32>, before: Option<&Arc<Self>>) -> Option<Arc<Self>> {
+        let per_minute = NonZeroU32::new(per_minute?)?;
+        let new = || Arc::new(Self { field, per_minute, limiter: RateLimiter::keyed(Quota::per_minute(per_minute)) });
+        Some(before.filter(|before| before.per_minute == per_minute).cloned().unwrap_or_else(new))
     }
 
-    pub fn check(&self, client: Client) -> Result<(), Refusal> {
+    /// Spends all of `count`, or none of it.
+    pub fn spend(&self, client: Client, count: usize) -> Result<(), Refusal> {
         if self.limiter.len() >= MOST_CLIENTS {
             let detail = format_args!("the channel is at its limit of {MOST_CLIENTS} new clients a minute");
             return Err(Reconnect::Overloaded.because(detail));
         }
-        self.limiter.check_key(&client).map_err(|until| {
-            let detail = format_args!("this client is at the channel's connectsPerMinute of {}", self.per_minute);
-            Refusal {
-                wait: until.wait_time_from(DefaultClock::default().now()),
-                ..Reconnect::RateLimited.because(detail)
-            }
+        let (Self { field, per_minute, .. }, Some(count)) = (self, NonZeroU32::new(count as u32)) else {
+            return Ok(());
+        };
+        let verdict = self.limiter.check_key_n(&client, count).map_err(|_| {
+            Kind::TooLarge.because(format_args!("the batch has more events than the channel's {field} of {per_minute}"))
+        })?;
+        verdict.map_err(|until| Refusal {
+            wait: until.wait_time_from(DefaultClock::default().now()),
+            ..Reconnect::RateLimited.because(format_args!("this client is at the channel's {field} of {per_minute}"))
         })
     }
 

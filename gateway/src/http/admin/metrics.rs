@@ -53,12 +53,21 @@ const HISTOGRAMS: [Row<dyn EncodeMetric>; 3] = [
 ];
 
 /// With the label that each counts by.
-const TALLIES: [(Row<Tally>, &str); 6] = [
+const TALLIES: [(Row<Tally>, &str); 7] = [
     (("connects", "Streams opened", |m| &m.connects), "start"),
     (("disconnects", "Streams ended", |m| &m.disconnects), "reason"),
     (("gaps", "Gaps that subscribers were told of", |m| &m.gaps), "reason"),
     (("starved_subscribers", "Subscribers sent away because they got no events", |m| &m.starved), "cause"),
     (("runs", "Runs whose end this gateway stored. Only for a channel with runs", |m| &m.runs), "outcome"),
+    (
+        (
+            "transient_events",
+            "Transient events that were published here, received from other gateways, skipped for one subscriber who \
+             was behind, or dropped for all of a worker's. Only for a channel with transient topics",
+            |m| &m.transient_events,
+        ),
+        "outcome",
+    ),
     (("refusals", "Requests refused. The channel is empty if there is no such channel", |m| &m.refusals), "reason"),
 ];
 
@@ -277,6 +286,7 @@ fn is_in_use(channel: &Channel) -> bool {
     channel.feed.running().is_some()
         || metrics.published_events.get() + metrics.sent_bytes.get() > 0
         || !metrics.refusals.is_empty()
+        || metrics.transient_events.counts().values().any(|count| *count > 0)
         || metrics.callbacks.get().is_some()
 }
 

@@ -78,7 +78,7 @@ impl WatchedPermit {
                 let standing = if principal.is_some() { Standing::Known } else { Standing::Stranger };
                 let entrance = Entrance { settings, standing, span: Some(span), ..call.entrance() };
                 let Admitted { permit, topics } = entrance.admit(call, need).await?;
-                Authorization { topics, principal: permit.principal }
+                Authorization::to_read(topics, permit.principal)
             }
         };
         let is_same_subject = |new: &_| principal.is_some_and(|old| old.subject == *new);

@@ -67,7 +67,7 @@ impl Call<'_> {
         payload: &mut Payload,
     ) -> Result<HttpResponse, Refusal> {
         let writer = self.admit_writer(Action::Upload).await?;
-        let (topic, id, part) = (self.run_topic()?, id.parse()?, self.part()?);
+        let (topic, id, part) = (self.topic_to_write()?, id.parse()?, self.part()?);
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));
         span.set("tidegate.topic", || topic.as_str().to_owned());
         let (feed, outlet) = (self.state.feed(&self.channel), self.state.broker.outlet(&self.channel.footprint));

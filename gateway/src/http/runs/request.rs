@@ -43,6 +43,15 @@ impl Call<'_> {
         topic.map_or(Ok(Topic::default()), |topic| topic.parse().map_err(|error| Kind::BadRequest.because(error)))
     }
 
+    /// The same for a request that writes events.
+    pub(super) fn topic_to_write(&self) -> Result<Topic, Refusal> {
+        let topic = self.run_topic()?;
+        match self.settings.config.is_transient(topic.as_str()) {
+            true => Err(Kind::BadRequest.because("a run is stored, so it can't be written to a transient topic")),
+            false => Ok(topic),
+        }
+    }
+
     /// With an empty id, a named run's URL is that of a run without a name, and each part would be a complete run.
     pub(super) fn check_for_empty_id(&self) -> Result<(), Refusal> {
         let has = |name| self.query().all(name).next().is_some();

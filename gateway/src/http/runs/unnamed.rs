@@ -36,7 +36,7 @@ impl Call<'_> {
 
     pub(in crate::http) async fn upload(&self, payload: &mut Payload) -> Result<HttpResponse, Refusal> {
         let (state, writer) = (self.state, self.admit_writer(Action::Upload).await?);
-        let (topic, mut body) = (self.run_topic()?, self.upload_body(payload, None)?);
+        let (topic, mut body) = (self.topic_to_write()?, self.upload_body(payload, None)?);
         self.check_for_empty_id()?;
         state.admission.drain.refuse_once_begun()?;
         let (_held, mut span) = (self.channel.account.take(Resource::Uploads, BASE_SHARE)?, self.span("upload"));

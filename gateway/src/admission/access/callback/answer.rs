@@ -1,5 +1,7 @@
 //! Reads the body of an app's 200. No error quotes it, since it may echo a cookie. No I/O.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 use tidegate_core::{text, topic::Pattern, units};
 
@@ -14,6 +16,8 @@ const MOST_LIFE_MS: u64 = 365 * 24 * 3_600_000;
 pub struct Grant {
     pub subject: Option<Box<str>>,
     pub topics: Vec<Pattern>,
+    /// `None` unless it is a list of patterns. An app may have had a member of this name for a purpose of its own.
+    pub publish: Option<Arc<[Pattern]>>,
     pub info: Option<Box<Info>>,
     /// When its call began.
     pub issued: u64,
@@ -48,7 +52,9 @@ impl Grant {
         let life =
             life.ok_or("the answer's expiresIn must be from 1s to 365d, as a duration or a number of seconds")?;
         let (topics, info) = (topics.collect::<Result<_, _>>()?, Info::new(member("info")));
-        Ok(Self { subject, topics, info, issued, life, expires: now + life })
+        let publish = member("publish").and_then(Value::as_array);
+        let publish = publish.and_then(|list| list.iter().map(|topic| topic.as_str()?.parse().ok()).collect());
+        Ok(Self { subject, topics, publish, info, issued, life, expires: now + life })
     }
 
     /// About how much memory it holds.
@@ -56,6 +62,7 @@ impl Grant {
         let texts = self
             .topics
             .iter()
+            .chain(self.publish.as_deref().unwrap_or_default())
             .map(Pattern::as_str)
             .chain(self.subject.as_deref())
             .chain(self.info.as_deref().and_then(Info::json));
