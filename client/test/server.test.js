@@ -15,6 +15,7 @@ import { listen, startRelay } from "./rig/relay.js";
 import { suite } from "./rig/scene.js";
 
 const token = PUBLISH_TOKEN;
+const TYPING = { transient: { topics: ["typing"] } };
 const words = (first, last) => range(first, last).map(String);
 const never = new Promise(() => undefined);
 const bytes = (text) => new TextEncoder().encode(text);
@@ -67,6 +68,25 @@ suite("a backend's publishing", () => {
         ["default", "message", "null"],
       ],
     );
+  });
+
+  test("a transient event's receipt says so, and has the sequence 0", async () => {
+    const { jobs } = await setUp(TYPING);
+    const sent = { sequence: 0, duplicate: false, topic: "typing", transient: true };
+    const mark = { topic: "typing", data: 1, key: "same" };
+    assert.deepEqual(await jobs.publish("typing", 1), sent);
+    assert.deepEqual(await jobs.publishBatch([mark, mark]), [sent, sent]);
+    const kept = { sequence: 1, duplicate: false, topic: "a" };
+    assert.deepEqual(await jobs.publishBatch([mark, { topic: "a", data: 2 }]), [sent, kept]);
+  });
+
+  test("a transient event whose answer was lost is sent again, unless retryForMs is 0", async (t) => {
+    const channel = await createChannel(TYPING);
+    const { url, requests } = await startRelay(t, channel, (number) => ["lose", undefined, "lose"][number]);
+    const { transient, duplicate } = await connect(url, { token }).publish("typing", 1);
+    assert.deepEqual([transient, duplicate, requests.length], [true, false, 2]);
+    await assert.rejects(connect(url, { token, retryForMs: 0 }).publish("typing", 1), { reason: "gave-up" });
+    assert.equal(requests.length, 3);
   });
 
   test("half a surrogate pair is published as U+FFFD", async () => {

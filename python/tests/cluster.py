@@ -27,6 +27,7 @@ spec:
   access: {anonymous: true}
   publish: {tokenSecretRef: {name: keys, key: token}}
   runs: {}
+  transient: {topics: [typing]}
 ---
 apiVersion: tidegate.dev/v1alpha1
 kind: SseChannel

@@ -7,7 +7,7 @@ import pytest
 from cluster import TOKEN, free_port
 from servers import LOSE, STALL
 
-from tidegate import Channel, Refused, Unavailable
+from tidegate import Channel, Published, Refused, Unavailable
 
 
 def test_data_arrives_as_it_was_published(jobs, cluster, topic):
@@ -32,6 +32,23 @@ def test_lost_answers_store_nothing_twice(backend, cluster, proxy, topic):
     assert cluster.events(topic) == [("one", "a"), ("many", "b"), ("many", "b"), ("many", "[1]")]
 
 
+def test_a_transient_events_result_says_so_and_has_the_sequence_0(jobs, topic):
+    mark = {"topic": "typing", "data": "a", "key": "same"}
+    results = [jobs.publish("typing", "a"), *jobs.publish_batch([mark, mark])]
+    mixed, stored = jobs.publish_batch([mark, {"topic": topic, "data": "b"}])
+    assert [*results, mixed] == [Published(0, False, "typing", transient=True)] * 4
+    assert (stored.sequence > 0, stored.transient) == (True, False)
+
+
+def test_a_transient_event_whose_answer_was_lost_is_sent_again_unless_retry_for_is_0(backend, proxy):
+    lossy = proxy({0: LOSE, 2: LOSE}.get)
+    sent = backend.channel(lossy.url, client=backend.http).publish("typing", "a")
+    assert (sent.transient, sent.duplicate, len(lossy.seen)) == (True, False, 2)
+    with pytest.raises(Unavailable):
+        backend.channel(lossy.url, client=backend.http, retry_for=0).publish("typing", "a")
+    assert len(lossy.seen) == 3
+
+
 def test_a_bad_entry_refuses_its_batch(jobs, cluster, topic):
     with pytest.raises(Refused, match="entry 2") as caught:
         jobs.publish_batch([{"topic": topic, "data": "a"}, {"topic": "a b", "data": "b"}])
@@ -46,7 +63,7 @@ def test_retries_end_in_time(backend, topic):
     assert 0.2 <= time.monotonic() - start < 2
 
 
-@pytest.mark.parametrize("status", [200, 302])
+@pytest.mark.parametrize("status", [200, 202, 302])
 def test_another_servers_answer_is_no_success(backend, proxy, topic, status):
     jobs = backend.channel(proxy(lambda _: status).url, client=backend.http)
     for call in jobs.publish, jobs.cancel_run, lambda topic, id: jobs.write_run(topic, id, ["a"]):

@@ -17,9 +17,9 @@ export interface RunList {
 
 /** Its functions need no `this`. Each repeats a request that fails, and rejects with a `TidegateError`. */
 export interface Channel {
-  /** Stores one event. A string is stored as it is, and any other value as JSON. */
+  /** Publishes one event. A string is sent as it is, and any other value as JSON. */
   publish: (topic: string, data: unknown, options?: Pick<BatchEntry, "event" | "key"> & Abortable) => Promise<Receipt>;
-  /** Stores up to 1,000 events and 8 MiB. */
+  /** Publishes up to 1,000 events and 8 MiB. */
   publishBatch: (entries: Iterable<BatchEntry>, options?: Abortable) => Promise<Receipt[]>;
   /** Pipes a source into a named run. It resolves only if the run is complete, or was cancelled. */
   writeRun: (topic: string, id: string, source: Content, options?: WriteOptions) => Promise<RunResult>;

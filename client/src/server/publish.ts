@@ -9,15 +9,18 @@ export interface BatchEntry {
   data: unknown;
   /** The event's name. */
   event?: string;
-  /** The idempotency key. Default: a random one, which covers this call's retries. */
+  /** The idempotency key. Default: a random one, which covers this call's retries. A transient topic ignores it. */
   key?: string;
 }
 
 export interface Receipt {
+  /** Counts from 1. It is 0 for a transient event, which has no place in the channel. */
   sequence: number;
   /** The key was known, perhaps from an earlier try of the same call. */
   duplicate: boolean;
   topic: string;
+  /** Present when the topic is transient, so the event was sent and not stored. */
+  transient?: true;
 }
 
 const LONE_SURROGATE = /\p{Surrogate}/gu;
@@ -47,6 +50,6 @@ export async function publish(http: Http, entries: Iterable<BatchEntry>, signal?
     body,
     signal,
   });
-  if (status !== 201 || !Array.isArray(json.results)) throw error();
-  return json.results as Receipt[];
+  if ((status !== 201 && status !== 202) || !Array.isArray(json.results)) throw error();
+  return (json.results as Receipt[]).map((receipt) => (receipt.transient ? { ...receipt, sequence: 0 } : receipt));
 }

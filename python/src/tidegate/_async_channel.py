@@ -37,11 +37,14 @@ class AsyncChannel:
         self._turns = asyncio.Semaphore(TURNS if client is None else sys.maxsize)
 
     async def publish(self, topic: str, data: object, *, event: str | None = None, key: str | None = None) -> Published:
-        """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up."""
+        """Stores one event, once. `data` is a string, or is sent as JSON. Without a `key`, one is made up.
+
+        An event of a transient topic is only sent. Its key has no effect, so a retry may deliver it twice.
+        """
         return await self._call(_calls.publish(topic, data, event, key))
 
     async def publish_batch(self, entries: Iterable[Entry]) -> list[Published]:
-        """Stores up to 1,000 events, each once, and gives a result for each."""
+        """Publishes up to 1,000 events, each as `publish` does, and gives a result for each."""
         call = _calls.publish_batch(entries)
         return await self._call(call) if call else []
 

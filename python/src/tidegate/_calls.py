@@ -25,11 +25,16 @@ class Entry(TypedDict):
 
 @dataclass(frozen=True)
 class Published:
-    """A stored event. `duplicate` says that its key had been stored before, perhaps by this call's earlier attempt."""
+    """An event that the gateway has taken.
+
+    `duplicate` says that its key had been stored before, perhaps by this call's earlier attempt. `sequence` counts
+    from 1. It is 0 for a `transient` event, which was sent and not stored.
+    """
 
     sequence: int
     duplicate: bool
     topic: str
+    transient: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def publish(topic: str, data: object, event: str | None, key: str | None) -> Cal
     # The gateway takes a first U+FEFF for a byte-order mark, so data that begins with one needs another.
     body = text.encode("utf-8-sig" if text.startswith("\ufeff") else "utf-8")
     headers = {b"Content-Type": b"text/plain; charset=utf-8", b"Idempotency-Key": key.encode()}
-    return Call(Request("POST", "", {"topic": topic, "event": event}, headers, body), (200, 201), _published)
+    return Call(Request("POST", "", {"topic": topic, "event": event}, headers, body), (200, 201, 202), _published)
 
 
 def publish_batch(entries: Iterable[Entry]) -> Call[list[Published]] | None:
@@ -87,7 +92,7 @@ def publish_batch(entries: Iterable[Entry]) -> Call[list[Published]] | None:
         return None
     body = json.dumps(keyed, ensure_ascii=False, separators=(",", ":")).encode()
     request = Request("POST", "/events", {}, {b"Content-Type": b"application/json"}, body)
-    return Call(request, (201,), lambda answer: [_published(result) for result in answer["results"]])
+    return Call(request, (201, 202), lambda answer: [_published(result) for result in answer["results"]])
 
 
 def cancel_run(topic: str, id: str) -> Call[None]:
@@ -107,7 +112,8 @@ def run_path(id: str) -> str:
 
 
 def _published(result: Mapping[str, Any]) -> Published:
-    return Published(result["sequence"], result["duplicate"], result["topic"])
+    sequence = result["sequence"]
+    return Published(sequence or 0, result["duplicate"], result["topic"], transient=sequence is None)
 
 
 def _run(run: Mapping[str, Any]) -> Run:
