@@ -86,6 +86,47 @@ suite("the console", () => {
     await page.locator("#publish-off").waitFor();
   });
 
+  test("a transient event is published and listed as such, and leaves the position and the counts alone", async (t) => {
+    const channel = await createChannel({ transient: { topics: ["typing"] } });
+    const { page, shows, press } = await openConsole(t, channel, { viewport: { width: 360, height: 740 } });
+    await shows("#state", ["Live"]);
+    await page.getByLabel("Topic", { exact: true }).fill("typing");
+    await page.getByLabel("Data").fill("mark");
+    await page.getByLabel("Publish token").fill(PUBLISH_TOKEN);
+    await press("Publish");
+    await shows("#published", ["Published as a transient event, which isn't stored."]);
+    await shows("#events :is(.id, .data)", ["transient", "mark"]);
+    await shows("#transient, #total", ["0", "1"]);
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+
+    channel.apply({ maintenance: { retry: "1s" } });
+    await shows("#state", ["Reconnecting"]);
+    await channel.publish(1);
+    channel.apply();
+    await shows("#events :is(.data, .gap)", ["1", "mark"]);
+    await shows("#transient, #total", ["1", "1"]);
+  });
+
+  test("an event that a subscriber has published shows its sender, as text", async (t) => {
+    const channel = await createChannel({
+      access: { jwt: { ...JWT_ACCESS.jwt, topics: [">"] } },
+      publish: { tokenSecretRef: { name: "keys", key: "token" }, subscribers: { topics: ["typing", "notes"] } },
+      transient: { topics: ["typing"] },
+    });
+    const { page, shows, press } = await openConsole(t, channel);
+    await page.getByLabel("Subscriber token").fill(jwt());
+    await press("Follow");
+    await shows("#state", ["Live"]);
+    const sub = '<img src="x" onerror="throw 1">';
+    const headers = { authorization: `Bearer ${jwt({ sub })}` };
+    const body = JSON.stringify(["typing", "notes"].map((topic) => ({ topic, data: topic })));
+    assert.equal((await fetch(`${channel.url}/events`, { method: "POST", headers, body })).status, 201);
+    await channel.publish(1);
+    await until(async () => (await page.locator("#events li").count()) === 3);
+    await shows("#events .by", [`by ${sub}`, `by ${sub}`]);
+    assert.equal(await page.locator("#events :not(li, span)").count(), 0);
+  });
+
   test("a protected channel shows only what a pasted token may read, and no snippet holds the token", async (t) => {
     const channel = await createChannel({ access: { jwt: { ...JWT_ACCESS.jwt, topics: ["user.{sub}"] } } });
     const { page, shows, press } = await openConsole(t, channel);

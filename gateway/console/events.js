@@ -19,11 +19,12 @@ function row(entry) {
     item.append(span("gap", `Gap (${entry.gap}): events may be missing here`));
     return item;
   }
-  const { id, topic, event, data, time, encoding } = entry;
+  const { id, topic, event, data, time, encoding, by } = entry;
   item.append(span("time", new Date(time).toLocaleTimeString([], { hourCycle: "h23" })));
   item.append(span("topic", topic), span("name", event));
+  if (by) item.append(span("by", `by ${by}`));
   if (encoding) item.append(span("note", encoding));
-  item.append(span("id", id), span("data", data.slice(0, MAX_CHARACTERS)));
+  item.append(span("id", id ?? "transient"), span("data", data.slice(0, MAX_CHARACTERS)));
   if (data.length > MAX_CHARACTERS) item.append(span("note", `and ${data.length - MAX_CHARACTERS} more characters`));
   return item;
 }

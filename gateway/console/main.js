@@ -5,7 +5,7 @@ import { addEntry, clearEntries } from "./events.js";
 import { explain, request } from "./gateway.js";
 import { offerMembers } from "./members.js";
 import { offerPublishing } from "./publish.js";
-import { countEvent, resetRate } from "./rate.js";
+import { countEvent, countTransient, resetRate } from "./rate.js";
 import { offerSnippet } from "./snippet.js";
 import { tail } from "./tail.js";
 
@@ -34,7 +34,8 @@ let filter = new URLSearchParams();
 const listener = {
   event(event, live) {
     addEntry(event);
-    countEvent(live);
+    if (event.transient) countTransient();
+    else countEvent(live);
   },
   gap: (gap) => addEntry({ gap }),
   state(status, cause) {

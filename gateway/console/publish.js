@@ -28,7 +28,10 @@ form.addEventListener("submit", async (event) => {
   result.value = "";
   try {
     const response = await request(`${path}?${query}`, { token, body: find("data", HTMLTextAreaElement).value });
-    result.value = `Published as number ${(await response.json()).sequence}.`;
+    const { sequence, transient } = await response.json();
+    result.value = transient
+      ? "Published as a transient event, which isn't stored."
+      : `Published as number ${sequence}.`;
     result.classList.remove("failed");
   } catch (error) {
     result.value = explain(error);

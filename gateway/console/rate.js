@@ -1,4 +1,4 @@
-// The plot of the tail's events a second, over the last minute.
+// The plot of the tail's stored events a second, over the last minute. Transient events are counted apart.
 import { find, show } from "./dom.js";
 
 const SECONDS = 60;
@@ -6,6 +6,7 @@ const SECONDS = 60;
 /** Live events by the second in which they came. @type {Map<number, number>} */
 const counts = new Map();
 let total = 0;
+let transient = 0;
 
 const thisSecond = () => Math.floor(performance.now() / 1000);
 
@@ -21,6 +22,8 @@ function draw() {
   show("rate", series.at(-1) ?? 0);
   show("peak", peak);
   show("total", total);
+  show("transient", transient);
+  find("transient-figure", HTMLElement).hidden = !transient;
 }
 
 /** @param {boolean} live A replay is no part of the rate. */
@@ -30,9 +33,14 @@ export function countEvent(live) {
   if (live) counts.set(second, (counts.get(second) ?? 0) + 1);
 }
 
+export function countTransient() {
+  transient++;
+}
+
 export function resetRate() {
   counts.clear();
   total = 0;
+  transient = 0;
   draw();
 }
 

@@ -3,7 +3,15 @@
 import { explain, Refusal, request } from "./gateway.js";
 
 /**
- * @typedef {{ id: string, topic: string, event: string, data: string, time: string, encoding?: string }} TailEvent
+ * @typedef {object} TailEvent
+ * @property {string} [id] A transient event has none.
+ * @property {string} topic
+ * @property {string} event
+ * @property {string} data
+ * @property {string} time
+ * @property {string} [encoding]
+ * @property {string} [by] The user id of the subscriber who published it.
+ * @property {true} [transient]
  *
  * @typedef {object} Listener
  * @property {(event: TailEvent, live: boolean) => void} event
