@@ -7,7 +7,8 @@ import { until } from "./rig/process.js";
 import { scene, suite } from "./rig/scene.js";
 
 async function openExample(t, name, prepare) {
-  const { channel, proxy, tab } = await scene(t, { cors: { allowedOrigins: ["*"] }, retry: "10m" });
+  const spec = { cors: { allowedOrigins: ["*"] }, retry: "10m", transient: { topics: ["typing"] } };
+  const { channel, proxy, tab } = await scene(t, spec);
   const { page } = tab;
   await prepare?.(channel);
   await page.goto(`http://127.0.0.1:${server.address().port}/${name}/?url=${proxy.url}${channel.path}`);
@@ -52,6 +53,21 @@ suite("browser examples", () => {
     await channel.publish({ topic: "us", data: 1 }, { topic: "eu", data: 2 });
     await lists(["eu: 2"]);
   });
+
+  for (const name of ["react", "vue"]) {
+    test(`the ${name} page gives each transient event a row of its own`, async (t) => {
+      const { channel, page, lists } = await openExample(t, name);
+      const rows = [];
+      for (const topic of ["typing", "typing", "eu", "typing", "typing"]) {
+        const oldest = rows.length ? await page.locator("li").last().elementHandle() : undefined;
+        await channel.post(`?topic=${topic}`, String(rows.length), topic === "eu" ? 201 : 202);
+        rows.unshift(`${topic}: ${rows.length}`);
+        await lists(rows);
+        // Rows with one key would trade their elements.
+        if (oldest) assert.equal(await oldest.innerText(), "typing: 0");
+      }
+    });
+  }
 
   test("the Redux store holds each topic's last value", async (t) => {
     const earlier = ["b", "a", "b", "c", "a"].map((topic, data) => ({ topic, data }));

@@ -116,6 +116,23 @@ async function heedsControlEvents(t, recipe) {
   assert.equal(proxy.requests.length, before);
 }
 
+async function keepsItsPosition(t, recipe) {
+  const channel = await createChannel({ ...ANY_PAGE, transient: { topics: ["typing"] } });
+  const proxy = await startProxy(t, (await backend()).url);
+  const client = await follow(t, recipe, channel, proxy.url);
+  await until(() => proxy.requests.some(({ ready }) => ready));
+  await client.publish("first");
+  await client.isExact();
+  await channel.post("?topic=typing", "mark", 202);
+  client.expect((text) => `${text}mark${recipe.lineEnd ?? "\n"}`);
+  await client.isExact();
+  proxy.cut();
+  await client.publish("second");
+  await client.isExact();
+  const { url, headers } = await until(() => proxy.requests.filter(({ ready }) => ready)[1]);
+  assert.equal(parseInt(headers["last-event-id"] ?? url.searchParams.get("lastEventId")), 1);
+}
+
 async function outwaitsHeartbeats(t, recipe) {
   const [channel, proxy] = [await createChannel(ANY_PAGE), await startProxy(t, (await backend()).url)];
   const client = await follow(t, recipe, channel, proxy.url);
@@ -147,6 +164,7 @@ describe("recipes", { concurrency: 15 }, () => {
   for (const recipe of RECIPES) {
     const once = { ...recipe, browsers: recipe.browsers?.slice(0, 1) };
     declare(once, "shows no heartbeat, hears of a gap, and stops at `close`", (t) => heedsControlEvents(t, recipe));
+    declare(once, "shows a transient event, and resumes from the id before it", (t) => keepsItsPosition(t, recipe));
   }
   for (const recipe of RECIPES.filter(({ browsers }) => !browsers)) {
     declare(recipe, "stops at a 431", async (t) => {

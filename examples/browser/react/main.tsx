@@ -42,17 +42,19 @@ function Banner({
 }
 
 function App(): ReactNode {
-  const [events, setEvents] = useState<ChannelEvent[]>([]);
+  // Rows are numbered, since a transient event has no id of its own.
+  const [events, setEvents] = useState<(ChannelEvent & { row: number })[]>([]);
   const connection = useSubscription(url, {
-    onEvent: (event) => setEvents((earlier) => [event, ...earlier].slice(0, 20)),
+    onEvent: (event) =>
+      setEvents((earlier) => [{ ...event, row: (earlier[0]?.row ?? 0) + 1 }, ...earlier].slice(0, 20)),
     onGap: () => setEvents([]),
   });
   return (
     <>
       <Banner {...connection} />
       <ul>
-        {events.map(({ id, topic, data }) => (
-          <li key={id}>
+        {events.map(({ row, topic, data }) => (
+          <li key={row}>
             {topic}: {JSON.stringify(data)}
           </li>
         ))}

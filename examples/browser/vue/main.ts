@@ -7,10 +7,12 @@ import { url } from "../channel.js";
 createApp({
   setup() {
     const topic = ref("");
-    const events = ref<ChannelEvent[]>([]);
+    // Rows are numbered, since a transient event has no id of its own.
+    const events = ref<(ChannelEvent & { row: number })[]>([]);
+    let rows = 0;
     const { state, reconnect } = useSubscription(url, () => ({
       topics: topic.value ? [topic.value] : [],
-      onEvent: (event) => (events.value = [event, ...events.value].slice(0, 20)),
+      onEvent: (event) => (events.value = [{ ...event, row: ++rows }, ...events.value].slice(0, 20)),
       onGap: () => (events.value = []),
     }));
     return { topic, events, state, reconnect };
@@ -22,6 +24,6 @@ createApp({
     </p>
     <label>Topic <input v-model.lazy.trim="topic" placeholder="all" /></label>
     <ul>
-      <li v-for="event in events" :key="event.id">{{ event.topic }}: {{ JSON.stringify(event.data) }}</li>
+      <li v-for="event in events" :key="event.row">{{ event.topic }}: {{ JSON.stringify(event.data) }}</li>
     </ul>`,
 }).mount("#app");
