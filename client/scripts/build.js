@@ -1,5 +1,5 @@
-// Writes the package's JavaScript. The parser is bundled, so dist/index.js is one file that a page can load as it is.
-import { copyFile, readFile, rm } from "node:fs/promises";
+// Writes the package's JavaScript. dist/index.js is one file that a page can load as it is.
+import { copyFile, rm } from "node:fs/promises";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
 
@@ -7,23 +7,20 @@ process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 /** @type {import("esbuild").BuildOptions} */
 const common = { bundle: true, format: "esm", target: "es2022", outdir: "dist" };
 const extras = { ...common, external: ["react", "vue", "./index.js"] };
-const notice = await readFile("node_modules/eventsource-parser/LICENSE", "utf8");
-const footer = { js: `/* This file includes eventsource-parser.\n\n${notice}*/` };
 
 await rm("dist", { recursive: true, force: true });
-await build({ ...common, entryPoints: ["src/index.ts"], footer });
+await build({ ...common, entryPoints: ["src/index.ts"] });
 await build({
   ...common,
   entryPoints: { "eventsource.min": "src/eventsource.ts" },
   format: "iife",
   globalName: "Tidegate",
   minify: true,
-  footer,
 });
 await build({ ...extras, entryPoints: ["src/react.ts"], banner: { js: '"use client";' } });
 await build({
   ...extras,
-  entryPoints: ["src/vue.ts", "src/tabs.ts", "src/run.ts", "src/presence.ts", "src/eventsource.ts"],
+  entryPoints: ["src/vue.ts", "src/tabs.ts", "src/shared.ts", "src/run.ts", "src/presence.ts", "src/eventsource.ts"],
 });
 await build({
   ...common,

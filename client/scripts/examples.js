@@ -29,6 +29,8 @@ export async function bundle(entry) {
       "tidegate/eventsource": "./dist/eventsource.js",
       "tidegate/presence": "./dist/presence.js",
       "tidegate/react": "./dist/react.js",
+      "tidegate/run": "./dist/run.js",
+      "tidegate/shared": "./dist/shared.js",
       "tidegate/tabs": "./dist/tabs.js",
       "tidegate/vue": "./dist/vue.js",
       // The build of Vue that compiles templates in the page.

@@ -29,6 +29,9 @@ export interface Attempt extends Omit<Sink, "state"> {
   end(ending: Ending): void;
 }
 
+/** Reads an attempt's events until it ends. */
+export type Transport = (attempt: Attempt) => Promise<void>;
+
 /** Node says only "fetch failed", and keeps the why in `cause`. */
 export const cutBy = (error?: Error, reason = "network"): Ending => ({
   reason,
@@ -38,32 +41,52 @@ export const cutBy = (error?: Error, reason = "network"): Ending => ({
 /** Whether the same request would be refused again. A 401 isn't among them, since a fresh token may mend it. */
 export const isPermanent = (status: number): boolean => [400, 403, 404, 431].includes(status);
 
-/** Gives the response if it is a 200 of this media type. Else it ends the attempt. */
-export async function request(attempt: Attempt, url: URL, accept: string): Promise<Response | undefined> {
-  const { options, token, signal } = attempt;
-  // In the query, the position needs no CORS preflight.
-  const position = attempt.position();
-  if (position) url.searchParams.set("lastEventId", position);
-  const response = await (options.fetch ?? fetch)(url.href, {
+export const send = async (
+  options: Attempt["options"],
+  url: URL,
+  accept: string,
+  token: string | undefined,
+  init: RequestInit,
+): Promise<Response> =>
+  (options.fetch ?? fetch)(url.href, {
     // A token that a header can't carry gets a 401, where fetch would throw an error that quotes it.
     headers: token ? { accept, authorization: `Bearer ${token.trim().replace(/[^ -~]/g, "?")}` } : { accept },
     credentials: options.withCredentials ? "include" : "same-origin",
     cache: "no-store",
-    signal,
+    ...init,
   });
-  const { status, headers } = response;
-  // The header is rounded down to a second.
-  attempt.skewMs = Date.parse(headers.get("date") ?? "") + 1000 - Date.now() || 0;
-  const type = headers.get("content-type") ?? "no content type";
-  if (status === 200 && type.startsWith(accept)) return response;
 
+export const typeOf = ({ headers }: Response): string => headers.get("content-type") ?? "no content type";
+
+/** How far the gateway's clock is ahead of this one. Its header is rounded down to a second. */
+export const skewOf = ({ headers }: Response): number => Date.parse(headers.get("date") ?? "") + 1000 - Date.now() || 0;
+
+/** Why an answer isn't the one that was asked for: in the gateway's words, if it is the gateway's. */
+export async function refusalOf(response: Response, reason = "http"): Promise<Cause> {
+  const { status } = response;
+  const type = typeOf(response);
   const problem = (type.includes("problem+json") ? await response.json() : {}) as { reason?: string; detail?: string };
-  const noRun = status === 204 && url.searchParams.has("run");
-  attempt.end({
-    reason: problem.reason ?? (noRun ? "no-run" : "http"),
+  return {
+    reason: problem.reason ?? reason,
     message: problem.detail ?? `The answer was HTTP ${status}, with ${type}`,
     status,
-    waitMs: retryAfterMs(headers.get("retry-after")),
+  };
+}
+
+/** Gives the response if it is a 200 of this media type. Else it ends the attempt. */
+export async function request(attempt: Attempt, url: URL, accept: string): Promise<Response | undefined> {
+  // In the query, the position needs no CORS preflight.
+  const position = attempt.position();
+  if (position) url.searchParams.set("lastEventId", position);
+  const response = await send(attempt.options, url, accept, attempt.token, { signal: attempt.signal });
+  const { status } = response;
+  attempt.skewMs = skewOf(response);
+  if (status === 200 && typeOf(response).startsWith(accept)) return response;
+
+  const noRun = status === 204 && url.searchParams.has("run");
+  attempt.end({
+    ...(await refusalOf(response, noRun ? "no-run" : "http")),
+    waitMs: retryAfterMs(response.headers.get("retry-after")),
     final: noRun || isPermanent(status),
   });
   return undefined;

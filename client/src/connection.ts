@@ -1,20 +1,21 @@
 // Keeps a connection up: attempts, their watchdog, tokens, backoff and the choice of transport.
-import { cutBy, type Attempt, type Ending } from "./attempt.js";
+import { cutBy, type Attempt, type Ending, type Transport } from "./attempt.js";
 import { after, backoffMs, type Timer } from "./backoff.js";
 import { guard } from "./error.js";
 import type { Metric, Options } from "./options.js";
-import { poll, probe } from "./poll.js";
+import { onlyTransport, poll, probe } from "./poll.js";
 import { renewing } from "./renewal.js";
 import type { Sink, Source } from "./source.js";
-import { stream } from "./stream.js";
+import type { Tokens } from "./tokens.js";
 
 const TOKEN_TIMEOUT_MS = 30_000;
 const SILENT: Ending = { reason: "silent", message: "The gateway has gone silent" };
 
 // The app's code runs inside `sink` and `onMetric`, and may close or reconnect from there. So each
 // step arranges its timers before it tells anybody, and an aborted attempt can touch nothing.
-export function connect<T>(url: URL, options: Options<T>, sink: Sink): Source {
-  let transport = options.transport ?? "stream";
+export function connect<T>(url: URL, options: Options<T>, tokens: Tokens, sink: Sink, stream: Transport): Source {
+  const only = onlyTransport(options);
+  let transport = only ?? "stream";
   let attempt = 0;
   let current: AbortController | undefined;
   /** The watchdog during an attempt, and the backoff between two. */
@@ -62,7 +63,7 @@ export function connect<T>(url: URL, options: Options<T>, sink: Sink): Source {
       }
       // A gateway speaks at once, so a stream that is silent before `ready` is being held back.
       // If a poll gets nowhere either, the network was at fault and not a proxy.
-      if (!ready && !options.transport) {
+      if (!ready && !only) {
         if (reason === "silent") transport = used === "stream" ? "poll" : "stream";
         else if (reason === "network") transport = "stream";
       }
@@ -119,23 +120,26 @@ export function connect<T>(url: URL, options: Options<T>, sink: Sink): Source {
 
     async function run(): Promise<void> {
       context.watch(TOKEN_TIMEOUT_MS);
-      context.token = await (typeof token === "function" ? (fetchedToken ?? token({ refresh })) : token);
+      context.token = await (typeof token === "function" ? (fetchedToken ?? tokens.ask(refresh)) : token);
       if (signal.aborted) return;
       if (typeof token === "function") fetchedToken = context.token;
       refresh = false;
       timeout = SILENT;
       const read = used === "stream" ? stream : poll;
-      if (used === "poll" && !options.transport) {
+      if (used === "poll" && !only) {
         const streamAgain = whileCurrent(() => {
           transport = "stream";
           open();
         });
-        void probe(context, options.streamRetryMs ?? 30_000, streamAgain);
+        void probe(context, stream, options.streamRetryMs ?? 30_000, streamAgain);
       }
       if (typeof token !== "function") return read(context);
-      // A binding's options change, and its latest function is the one to ask.
-      const ask = () => (typeof options.token === "function" ? options.token({ refresh: true }) : undefined);
-      renewing(context, read, ask, (fresh) => (fetchedToken = fresh));
+      renewing(
+        context,
+        read,
+        () => tokens.ask(true),
+        (fresh) => (fetchedToken = fresh),
+      );
     }
 
     // Later, so that whoever called `connect` holds the source before the app's code runs.

@@ -16,8 +16,10 @@ type Native = globalThis.EventSource;
 const OPEN_TIMEOUT_MS = 30_000;
 
 /** An event's `data` as the stream would have carried it. */
-function textOf({ topic, event, data, encoding, time }: ChannelEvent<string>, enveloped: boolean): string {
-  return enveloped ? JSON.stringify({ topic, event, data, encoding, time }) : data.replace(/\r\n?/g, "\n");
+function textOf(event: ChannelEvent<string>, enveloped: boolean): string {
+  return enveloped
+    ? JSON.stringify({ ...event, id: undefined, sequence: undefined })
+    : event.data.replace(/\r\n?/g, "\n");
 }
 
 export class EventSource extends EventTarget implements Native {

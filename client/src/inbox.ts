@@ -1,18 +1,24 @@
-// Takes frames, drops repeats, and holds the rest in order until the app can take them.
-import { bookmark } from "./bookmark.js";
+// Holds a subscription's steps in order until the app can take them.
+import type { Parts, Step } from "./cursor.js";
 import { guard, report, TidegateError } from "./error.js";
+import { matches, type Filter } from "./filter.js";
 import { handOver, type Added } from "./handlers.js";
 import { createLoader } from "./loader.js";
 import type { ChannelEvent } from "./event.js";
 import type { Handler, Options } from "./options.js";
-import { sequenceOf, type Frame, type Sink } from "./source.js";
+import type { Sink } from "./source.js";
 import type { Cause } from "./state.js";
 
-/** Reading stops once this many characters wait. A frame counts as at least `FRAME_COST`. */
+/** Reading stops once this many characters wait. A step counts as at least `STEP_COST`. */
 const MAX_WAITING = 4_000_000;
-const FRAME_COST = 400;
+const STEP_COST = 400;
+/** How many transient events are remembered. They have no id, and two connections that overlap both bring them. */
+const REMEMBERED = 256;
 
-export interface Inbox<T> extends Omit<Sink, "state"> {
+export interface Inbox<T> extends Pick<Sink, "full"> {
+  add(step?: Step): void;
+  /** Drops the waiting events that `filter` doesn't ask for. */
+  narrow(filter: Filter): void;
   on(name: string, handler: Handler<T>): () => void;
   iterate(): AsyncGenerator<ChannelEvent<T>, void>;
   /** With a cause, what is waiting is still handed over. With none the app has closed, and nothing is. */
@@ -20,19 +26,26 @@ export interface Inbox<T> extends Omit<Sink, "state"> {
   reopen(): void;
 }
 
-const costOf = (frame: Frame): number => FRAME_COST + (frame.envelope?.data.length ?? 0);
+const costOf = (step: Step): number => STEP_COST + (step.envelope?.data.length ?? 0);
 
-export function createInbox<T>(options: Options<T>, key: string, loading: (loading: boolean) => void): Inbox<T> {
+/** `reached` is told where the app stands, as each step is handed over. */
+export function createInbox<T>(
+  options: Options<T>,
+  reached: (parts: Parts) => void,
+  loading: (loading: boolean) => void,
+): Inbox<T> {
   const added: Added<T> = new Set();
-  let position = (options.persist && bookmark(key)) || options.lastEventId;
-  let queue: Frame[] = [];
+  const transients: string[] = [];
+  let queue: Step[] = [];
   let waiting = 0;
   let started = false;
-  let iterating = false;
+  /** The app's `for await` loop, if it has one. */
+  let loop: "idle" | "busy" | undefined;
   let closed: { cause: Cause | null } | undefined;
   let changed: Promise<void> | undefined;
   let announce: (() => void) | undefined;
 
+  const hasHandlers = (): unknown => options.onEvent || options.on || added.size;
   const nextChange = (): Promise<void> => (changed ??= new Promise((resolve) => (announce = resolve)));
   const notify = (): void => {
     announce?.();
@@ -43,20 +56,20 @@ export function createInbox<T>(options: Options<T>, key: string, loading: (loadi
     if (!busy) pump();
   });
 
-  function tellGap({ gap }: Frame): void {
+  function tellGap({ gap }: Step): void {
     if (!gap) return;
     if (options.onGap) guard(() => options.onGap?.(gap));
     else if (!options.load) report(options, { reason: "gap", message: `Events may have been lost: ${gap}` });
   }
 
-  /** Hands over frames up to the next event that parses, and gives that event. */
+  /** Hands over steps up to the next event that parses, and gives that event. */
   function take(): ChannelEvent<T> | undefined {
-    for (let frame; !loader.owed() && closed?.cause !== null && (frame = queue.shift());) {
-      waiting -= costOf(frame);
-      tellGap(frame);
+    for (let step; !loader.owed() && closed?.cause !== null && (step = queue.shift());) {
+      waiting -= costOf(step);
+      tellGap(step);
       // Before the handlers run, since one of them may reload the page.
-      if (options.persist) bookmark(key, frame.id);
-      const event = frame.envelope && handOver(options, added, frame.id, frame.envelope);
+      reached(step.parts);
+      const event = step.envelope && handOver(options, added, step.id, step.envelope);
       if (event) return event;
     }
     return undefined;
@@ -64,33 +77,49 @@ export function createInbox<T>(options: Options<T>, key: string, loading: (loadi
 
   function pump(): void {
     // Until the app has a handler or a loop, events wait for one.
-    if (!iterating && (options.onEvent || options.on || added.size)) while (take());
+    if (!loop && hasHandlers()) while (take());
     notify();
   }
 
-  async function untilRoom(): Promise<void> {
-    while (waiting > MAX_WAITING) await nextChange();
+  /** A transient event is for an app that can take it now, and hasn't had it. */
+  function wantsTransient({ envelope }: Step): boolean {
+    const text = JSON.stringify(envelope);
+    if (loader.owed() || (loop ? loop === "busy" : !hasHandlers()) || transients.includes(text)) return false;
+    if (transients.push(text) > REMEMBERED) transients.shift();
+    return true;
+  }
+
+  async function until(most: number): Promise<void> {
+    while (waiting > most) await nextChange();
   }
 
   return {
-    position: () => position,
-    full: () => (waiting > MAX_WAITING ? untilRoom() : undefined),
-    frame(frame) {
-      const ahead = sequenceOf(frame.id) - sequenceOf(position);
-      if (!frame.gap && (ahead < 0 || (ahead === 0 && frame.envelope))) return;
-      position = frame.id;
-      if (options.load && (frame.gap || !started)) {
+    full: (most = MAX_WAITING) => (waiting > MAX_WAITING ? until(most) : undefined),
+    add(step) {
+      if (!step || (step.envelope?.transient && !wantsTransient(step))) return;
+      const { gap, fixed } = step;
+      const loads = options.load && (gap || fixed || !started);
+      started = true;
+      if (loads && gap) {
         // Changes from before a gap would undo part of the snapshot that follows it.
         queue = [];
         waiting = 0;
-        loader.need(frame.gap ?? "start");
-        tellGap(frame);
-        frame = { ...frame, gap: undefined };
       }
-      started = true;
-      queue.push(frame);
-      waiting += costOf(frame);
+      // Before the app's code runs, since it may change the topics.
+      queue.push(loads ? { ...step, gap: undefined } : step);
+      waiting += costOf(step);
+      if (loads) {
+        loader.need(gap);
+        tellGap(step);
+      }
       pump();
+    },
+    narrow(filter) {
+      for (const step of queue) {
+        if (!step.envelope || matches(filter, step.envelope.topic, step.envelope.event)) continue;
+        waiting -= step.envelope.data.length;
+        step.envelope = undefined;
+      }
     },
     on(name, handler) {
       const entry: [string, Handler<T>] = [name, handler];
@@ -100,18 +129,21 @@ export function createInbox<T>(options: Options<T>, key: string, loading: (loadi
       return () => void added.delete(entry);
     },
     async *iterate() {
-      iterating = true;
       try {
         for (;;) {
+          loop = "busy";
           const event = take();
           notify();
           if (event) yield event;
           else if (closed?.cause) throw new TidegateError(closed.cause);
           else if (closed) return;
-          else await nextChange();
+          else {
+            loop = "idle";
+            await nextChange();
+          }
         }
       } finally {
-        iterating = false;
+        loop = undefined;
       }
     },
     close(cause) {

@@ -5,8 +5,8 @@ import type { GapReason } from "./event.js";
 import type { Options } from "./options.js";
 
 export interface Loader {
-  /** Asks for a fresh load, which outdates one that is running. */
-  need(reason: "start" | GapReason): void;
+  /** Asks for a fresh load, which outdates one that is running. A gap stays its reason until a load succeeds. */
+  need(gap?: GapReason): void;
   /** While off, nothing is started or retried. Turning it off aborts the running load. */
   enable(on: boolean): void;
   /** Whether the app's state is yet to be loaded. */
@@ -36,8 +36,8 @@ export function createLoader<T>(options: Options<T>, changed: (loading: boolean)
   }
 
   return {
-    need(reason) {
-      owed = reason;
+    need(gap) {
+      owed = gap ?? owed ?? "start";
       running?.abort();
       void run();
     },

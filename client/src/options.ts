@@ -1,7 +1,7 @@
 // What an app passes to `subscribe`, and what its callbacks are given.
 import type { TidegateError } from "./error.js";
 import type { ChannelEvent, GapReason } from "./event.js";
-import type { Sink, Source } from "./source.js";
+import type { Connect, Sink, Source } from "./source.js";
 
 export type Handler<T = unknown> = (event: ChannelEvent<T>) => unknown;
 
@@ -18,11 +18,19 @@ export interface Metric {
   delayMs?: number;
 }
 
-/** Made by `acrossTabs`. */
+/** Made by `oneConnection` or `acrossTabs`. */
 export interface Sharing {
+  /** The signed-in user whose tabs share, or "". */
   readonly user: string;
+  /** @internal Lets a binding tell one way of sharing from another. */
+  readonly kind?: string;
   /** @internal */
-  open(url: URL, sink: Sink, connect: (sink: Sink) => Source): Source;
+  open(
+    url: URL,
+    sink: Sink,
+    connect: Connect,
+    options: Pick<Options, "fetch" | "streamRetryMs" | "withCredentials">,
+  ): Source;
 }
 
 export interface Options<T = unknown> {
@@ -46,7 +54,7 @@ export interface Options<T = unknown> {
   on?: Record<string, Handler<T>>;
   /** Turns a payload into `data`. Default: JSON, with `null` for an empty one. `String` keeps the text. */
   parse?: (text: string) => T;
-  /** Loads the app's state, at the start and after a gap. Events wait until it is done. */
+  /** Loads the app's state, at the start, after a gap and after a change of topics. Events wait until it is done. */
   load?: (context: { reason: "start" | GapReason; signal: AbortSignal }) => unknown;
   /** Events may have been lost. With neither this nor `load`, a gap goes to `onError`. */
   onGap?: (reason: GapReason) => unknown;
@@ -57,10 +65,12 @@ export interface Options<T = unknown> {
   onFirstEvent?: (metric: Pick<Metric, "transport" | "durationMs" | "attempt">) => unknown;
   /** @internal */
   onControl?: (name: string, data: string, position?: string) => unknown;
+  /** @internal */
+  onRetarget?: (url: URL) => unknown;
 
   /** Keep the position across reloads, in sessionStorage. A string keeps like subscriptions apart. */
   persist?: boolean | string;
-  /** Use one connection for all tabs: `acrossTabs(user)`, from `tidegate/tabs`. */
+  /** Share a connection: `oneConnection()` from `tidegate/shared`, or `acrossTabs(user)` from `tidegate/tabs`. */
   shared?: Sharing;
   /** Disconnect while the page is hidden, and catch up when it is shown. */
   pauseWhenHidden?: boolean;

@@ -1,9 +1,9 @@
 // The polling transport, for where a proxy buffers streams, and the probe that finds the way back.
-import { request, type Attempt } from "./attempt.js";
+import { request, type Attempt, type Transport } from "./attempt.js";
 import { after, sleep } from "./backoff.js";
 import type { GapReason } from "./event.js";
+import type { Options } from "./options.js";
 import type { Envelope } from "./source.js";
-import { stream } from "./stream.js";
 
 const LIMIT = 1000;
 /** Under the 30 s after which many proxies give up. */
@@ -19,6 +19,13 @@ interface Page {
   lastEventId: string;
   gap: { reason: GapReason } | null;
   end?: { reason: string };
+}
+
+/** The one transport to use, if the app has chosen one or its `fetch` can't stream, as React Native's can't. */
+export function onlyTransport({ transport, fetch }: Pick<Options, "transport" | "fetch">): Options["transport"] {
+  // React Native's is whatwg-fetch, which marks itself. Of another replacement, only trying can tell.
+  const streams = fetch ? !("polyfill" in fetch) : "body" in Response.prototype;
+  return transport ?? (streams && "TextDecoder" in globalThis ? undefined : "poll");
 }
 
 export async function poll(attempt: Attempt): Promise<void> {
@@ -46,7 +53,8 @@ export async function poll(attempt: Attempt): Promise<void> {
       attempt.control("close", JSON.stringify(page.end));
       return attempt.end({ ...page.end, message: `The gateway ended the stream: ${page.end.reason}`, final: true });
     }
-    attempt.ready();
+    // A change of topics is done at `ready`, so the backlog must come first, as it does on a stream.
+    if (text.length < BACKLOG || !attempt.changing()) attempt.ready();
 
     attempt.watch(Infinity);
     await attempt.full();
@@ -55,7 +63,7 @@ export async function poll(attempt: Attempt): Promise<void> {
 }
 
 /** Opens a throwaway stream now and then, beside the polls, and calls `ready` when one gets through. */
-export async function probe(attempt: Attempt, everyMs: number, ready: () => void): Promise<void> {
+export async function probe(attempt: Attempt, stream: Transport, everyMs: number, ready: () => void): Promise<void> {
   const { signal } = attempt;
   const ignore = (): undefined => undefined;
   for (;;) {

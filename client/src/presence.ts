@@ -4,9 +4,11 @@
 // nothing of them, and a tab that leads hands them to the others as it does the rest of its state.
 import { isPermanent } from "./attempt.js";
 import { sleep } from "./backoff.js";
+import { filterOf } from "./filter.js";
 import { subscribe, type Options, type State, type Subscription } from "./index.js";
 import { applied, keeping, type Lists, type Report } from "./members.js";
-import type { Change, Sink, Source } from "./source.js";
+import { onlyTransport } from "./poll.js";
+import type { Change, Connect, Sink, Source } from "./source.js";
 
 export type { Member, Presence } from "./members.js";
 
@@ -25,17 +27,22 @@ const POLL_MS = 10_000;
 /** What a stream calls an app's own event named `presence`. A poll doesn't, so that is done here. */
 const RENAMED = "app.presence";
 
+function withPresence<T>(url: string | URL, { events }: Options<T>): URL {
+  const address = new URL(url, globalThis.document?.baseURI ?? globalThis.location?.href);
+  address.searchParams.set("presence", "true");
+  if (events?.includes(RENAMED)) address.searchParams.append("event", "presence");
+  return address;
+}
+
 /** `subscribe`, with the members of each topic that it names without wildcards. Events don't wait for a handler. */
 export function subscribeWithPresence<T = unknown, Info = unknown>(
   url: string | URL,
   options: Options<T> = {},
 ): PresenceSubscription<T, Info> {
-  const address = new URL(url, globalThis.document?.baseURI ?? globalThis.location?.href);
-  address.searchParams.set("presence", "true");
-  if (options.events?.includes(RENAMED)) address.searchParams.append("event", "presence");
   let lists: Lists = {};
-  let opened = false;
-  /** Where this tab's own connection reports, while it has one. */
+  /** Where the lists reach the subscription's state. */
+  let outer: Sink | undefined;
+  /** Where this tab's own connection reports, while it has one that follows the rooms. */
   let own: Sink | undefined;
   /** The last poll that the gateway took. It has the current token. */
   let accepted: RequestInit | undefined;
@@ -70,7 +77,8 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
   function connectWithLists(channel: URL, sink: Sink, connect: (sink: Sink) => Source): Source {
     let state: Change = {};
     let polling: AbortController | undefined;
-    own = sink;
+    // A read of added topics alone follows no room, and leaves the lists as they are.
+    own = channel.searchParams.has("presence") ? sink : undefined;
     const source = connect({
       ...sink,
       frame(frame) {
@@ -79,7 +87,7 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
       },
       state(change) {
         state = { ...state, ...change };
-        if (state.status !== "connected" || state.transport !== "poll") {
+        if (!own || state.status !== "connected" || state.transport !== "poll") {
           polling?.abort();
           polling = undefined;
         } else if (!polling) {
@@ -99,6 +107,10 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
   }
 
   const overrides: Options<T> = {
+    // It depends on the app's own `fetch`, which the one below hides.
+    get transport() {
+      return onlyTransport(options);
+    },
     async fetch(url, init) {
       const response = await send(url, init);
       if (response.ok && new URL(url).searchParams.has("wait")) accepted = init;
@@ -110,10 +122,15 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
       // The channel may have been edited since the last stream.
       else if (name === "ready") keep((topic) => !!body.presence?.includes(topic));
     },
+    onRetarget(url) {
+      const { topics } = filterOf(url);
+      outer?.state({ presence: keeping(lists, (topic) => topics.includes(topic)) });
+    },
     shared: {
       user: "",
       open(channel, sink, connect) {
-        const outer: Sink = {
+        if (!outer) sink.state({ presence: lists });
+        outer = {
           ...sink,
           state({ presence = lists, ...change }) {
             const changed = presence !== lists && JSON.stringify(presence) !== JSON.stringify(lists);
@@ -121,10 +138,8 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
             if (changed || Object.keys(change).length) sink.state({ ...change, presence: lists });
           },
         };
-        const alone = (sink: Sink): Source => connectWithLists(channel, sink, connect);
-        if (!opened) sink.state({ presence: lists });
-        opened = true;
-        return options.shared ? options.shared.open(channel, outer, alone) : alone(outer);
+        const alone: Connect = (sink, stream) => connectWithLists(channel, sink, (sink) => connect(sink, stream));
+        return options.shared ? options.shared.open(channel, outer, alone, options) : alone(outer);
       },
     },
   };
@@ -134,5 +149,6 @@ export function subscribeWithPresence<T = unknown, Info = unknown>(
   const merged = new Proxy(defaults, {
     get: (_, name: keyof Options<T>) => overrides[name] ?? options[name] ?? defaults[name],
   });
-  return subscribe(address, merged) as PresenceSubscription<T, Info>;
+  const subscription = subscribe(withPresence(url, options), merged) as PresenceSubscription<T, Info>;
+  return { ...subscription, retarget: (url) => subscription.retarget(withPresence(url, options)) };
 }

@@ -1,8 +1,8 @@
 // Moves a connection to a fresh token before the one in use expires, with no break in its events.
 //
 // The request with the fresh token starts beside the old one, and takes over at its first frame. Until then
-// nothing that happens to it reaches the app. What both have brought is dropped by the inbox, as any repeat is.
-import { cutBy, type Attempt } from "./attempt.js";
+// nothing that happens to it reaches the app. What both have brought is dropped by the cursor, as any repeat is.
+import { cutBy, type Attempt, type Transport } from "./attempt.js";
 import { sleep } from "./backoff.js";
 
 /** A token is renewed with a third of its time left, or this long before its end if that is later. */
@@ -21,8 +21,8 @@ function expiryOf(token = ""): number {
 /** Runs `read` for the attempt, and again for each later token that `ask` gives. `hold` is told of each at once. */
 export function renewing(
   attempt: Attempt,
-  read: (attempt: Attempt) => Promise<void>,
-  ask: () => string | undefined | Promise<string | undefined>,
+  read: Transport,
+  ask: () => Promise<string | undefined>,
   hold: (token?: string) => void,
 ): void {
   let successor: AbortController | undefined;

@@ -1,7 +1,8 @@
 // Follows one run to its end, and tells a finished answer from a cut one.
 import { subscribe, TidegateError, type ChannelEvent, type GapReason, type Options } from "./index.js";
 
-type Connection = "token" | "withCredentials" | "backoff" | "transport" | "openTimeoutMs" | "fetch" | "onMetric";
+type Connection =
+  "shared" | "token" | "withCredentials" | "backoff" | "transport" | "openTimeoutMs" | "fetch" | "onMetric";
 
 export interface RunOptions extends Pick<Options<string>, Connection | "lastEventId"> {
   topic: string;
@@ -28,6 +29,11 @@ export interface Run extends AsyncIterable<ChannelEvent<string>> {
 
 const OUTCOMES: Record<string, RunOutcome> = { complete: "complete", cancelled: "cancelled", "no-run": "none" };
 
+/** React Native's signals have no such method, and no `reason`. */
+function throwIfAborted(signal?: AbortSignal): void {
+  if (signal?.aborted) throw signal.reason ?? Object.assign(new Error("Aborted"), { name: "AbortError" });
+}
+
 /** Connects when it is first read, and resumes by itself. */
 export function followRun(url: string | URL, options: RunOptions): Run {
   const { topic, run = "latest", signal, ...connection } = options;
@@ -38,7 +44,7 @@ export function followRun(url: string | URL, options: RunOptions): Run {
   let stop: (() => void) | undefined;
 
   async function* read(): AsyncGenerator<ChannelEvent<string>, void> {
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     let gap: GapReason | undefined;
     const subscription = subscribe<string>(target, {
       ...connection,
@@ -62,7 +68,7 @@ export function followRun(url: string | URL, options: RunOptions): Run {
       signal?.removeEventListener("abort", stop);
     }
     if (gap) throw new TidegateError({ reason: "gap", message: `Part of the run may have been lost: ${gap}` });
-    if (!outcome) signal?.throwIfAborted();
+    if (!outcome) throwIfAborted(signal);
   }
 
   const events = read();

@@ -1,68 +1,63 @@
 // The streaming transport: reads an event stream into frames.
-import { createParser } from "eventsource-parser";
 import { request, type Attempt } from "./attempt.js";
+import { createSplitter, type Block } from "./blocks.js";
 import type { GapReason } from "./event.js";
 import type { Envelope } from "./source.js";
 
-/** Characters of one unfinished event: the most that NATS can be set to carry. */
-const MAX_EVENT = 2 ** 26;
-
 /** The data of a control event. Each has some of these fields. */
-interface Control {
+export interface Control {
   reason: string;
   heartbeatMs: number;
   retryMs: number;
 }
 
-export async function stream(attempt: Attempt): Promise<void> {
+/** Gives a function that tells the attempt what the next blocks mean, and then how long its stream may be silent. */
+export function interpret(attempt: Attempt): (blocks: Block[]) => number {
   let patienceMs = attempt.options.openTimeoutMs ?? 5000;
   let gap: GapReason | undefined;
-  let id: string | undefined;
 
-  const step = (envelope?: Envelope): void => {
+  function take({ event = "", data, id, retry }: Block): void {
+    const body = data ? (JSON.parse(data) as Control | Envelope) : undefined;
+    const envelope = body && "data" in body ? body : undefined;
+    if (retry) attempt.retry(+retry);
     if (id) {
       attempt.frame({ id, gap, envelope });
-      id = gap = undefined;
+      gap = undefined;
+    } else if (envelope) {
+      attempt.frame({ id: attempt.position() ?? "", envelope });
     }
-  };
-  const parser = createParser({
-    maxBufferSize: MAX_EVENT,
-    onRetry: attempt.retry,
-    // The parser gives an id just before its event, or alone for a comment heartbeat. Which of the two
-    // shows only afterwards, so a lone id is stepped to at the next id or the chunk's end.
-    onId(next) {
-      step();
-      id = next;
-    },
-    onEvent({ event = "", data }) {
-      const body = JSON.parse(data) as Control | Envelope;
-      if ("data" in body) return step(body);
-      step();
-      attempt.control(event, data);
-      const { reason } = body;
-      if (event === "gap") {
-        gap = reason as GapReason;
-      } else if (event === "ready") {
-        patienceMs = 2 * body.heartbeatMs;
-        attempt.ready();
-      } else if (event === "reconnect" || event === "close") {
-        const message = `The gateway ended the stream: ${reason}`;
-        attempt.end({ reason, message, waitMs: body.retryMs, final: event === "close" });
-      }
-    },
-  });
+    if (!data || envelope) return;
+    attempt.control(event, data);
+    const { reason, heartbeatMs, retryMs } = body as Control;
+    if (event === "gap") {
+      gap = reason as GapReason;
+    } else if (event === "ready") {
+      patienceMs = 2 * heartbeatMs;
+      attempt.ready();
+    } else if (event === "reconnect" || event === "close") {
+      const message = `The gateway ended the stream: ${reason}`;
+      attempt.end({ reason, message, waitMs: retryMs, final: event === "close" });
+    }
+  }
 
-  attempt.watch(patienceMs);
+  return (blocks) => {
+    blocks.forEach(take);
+    return patienceMs;
+  };
+}
+
+export async function stream(attempt: Attempt): Promise<void> {
+  const take = interpret(attempt);
+  const split = createSplitter();
+  attempt.watch(take([]));
   const url = new URL(attempt.url);
   url.searchParams.set("envelope", "json");
   const reader = (await request(attempt, url, "text/event-stream"))?.body?.getReader();
-  const decoder = new TextDecoder();
   while (reader && !attempt.signal.aborted) {
     const { done, value } = await reader.read();
     if (done) break;
     attempt.heard();
-    parser.feed(decoder.decode(value, { stream: true }));
-    step();
+    const patienceMs = take(split(value));
     // Not reading is no silence of the gateway's.
     attempt.watch(Infinity);
     await attempt.full();

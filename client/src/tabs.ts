@@ -4,7 +4,7 @@
 // gateway has judged its position and it is level with the leader, and only then follows. It goes
 // alone again whenever sequences can't be trusted to line up: a new leader, a gap, a missed frame.
 import type { Sharing } from "./options.js";
-import { sequenceOf, type Change, type Frame, type Sink, type Source } from "./source.js";
+import { sequenceOf, type Change, type Connect, type Frame, type Sink, type Source } from "./source.js";
 
 const TICK_MS = 1000;
 /** Ticks without a word, though asked, after which the leader is taken for frozen. */
@@ -36,7 +36,7 @@ export function acrossTabs(user: string): Sharing {
   };
 }
 
-function share(name: string, sink: Sink, connect: (sink: Sink) => Source): Source {
+function share(name: string, sink: Sink, connect: Connect): Source {
   const channel = new BroadcastChannel(name);
   let claim: AbortController | undefined;
   let own: Source | undefined;

@@ -1,11 +1,21 @@
 // `tidegate/vue`: a subscription that lives as long as its component or effect scope.
-import { computed, getCurrentInstance, onMounted, shallowRef, toValue, watch } from "vue";
+import {
+  computed,
+  getCurrentInstance,
+  getCurrentScope,
+  onMounted,
+  onScopeDispose,
+  shallowRef,
+  toValue,
+  watch,
+} from "vue";
 import type { ComputedRef, MaybeRefOrGetter } from "vue";
-import { fixedToken, identityOf, liveOptions, NO_LISTS, stateBeforeStart, type Address, type Open } from "./binding.js";
-import { subscribe, type Options, type State, type Subscription } from "./index.js";
+import { createBinding, NO_LISTS, stateFor, wishOf } from "./binding.js";
+import type { Address, Controls, Open, Seen } from "./binding.js";
+import { subscribe, type Options, type State } from "./index.js";
 import { subscribeWithPresence, type PresenceState } from "./presence.js";
 
-type Bound<S> = { state: ComputedRef<S> } & Pick<Subscription, "reconnect" | "close">;
+type Bound<S> = { state: ComputedRef<S> } & Controls;
 
 /** In a component it subscribes after mounting, and so never on the server. Elsewhere it subscribes at once. */
 export function useSubscription<T = unknown>(
@@ -29,40 +39,16 @@ function useOpened<T>(
   url: MaybeRefOrGetter<Address>,
   options: MaybeRefOrGetter<Options<T>>,
 ): Bound<State> {
-  const latest = computed(() => toValue(options));
-  const seen = shallowRef<State>();
+  const seen = shallowRef<Seen>();
   const mounted = shallowRef(!getCurrentInstance());
-  let active: Subscription<T> | undefined;
+  const binding = createBinding(open, (next) => (seen.value = next));
+  const latest = computed(() => toValue(options));
+  const wish = computed(() => wishOf(toValue(url), latest.value));
+  // Vue's watchers run later than its values change, and callbacks must be the latest at once.
+  const live = new Proxy<Options<T>>({}, { get: (_, name: keyof Options<T>) => latest.value[name] });
 
   if (!mounted.value) onMounted(() => (mounted.value = true));
-  watch(
-    () => mounted.value && identityOf(toValue(url), latest.value),
-    (identity, _, onCleanup) => {
-      const address = toValue(url);
-      if (!identity || !address) return;
-      const subscription = open(
-        address,
-        liveOptions(() => latest.value),
-      );
-      active = subscription;
-      seen.value = subscription.getState();
-      const unsubscribe = subscription.subscribe((state) => (seen.value = state));
-      onCleanup(() => {
-        unsubscribe();
-        subscription.close();
-        active = seen.value = undefined;
-      });
-    },
-    { immediate: true },
-  );
-  watch(
-    () => fixedToken(latest.value),
-    () => active?.reconnect(),
-  );
-
-  return {
-    state: computed(() => seen.value ?? stateBeforeStart(toValue(url))),
-    reconnect: () => active?.reconnect(),
-    close: () => active?.close(),
-  };
+  watch([mounted, wish], () => mounted.value && binding.follow(toValue(url), live), { immediate: true });
+  if (getCurrentScope()) onScopeDispose(binding.stop);
+  return { state: computed(() => stateFor(wish.value, seen.value)), ...binding.controls };
 }

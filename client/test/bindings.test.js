@@ -7,7 +7,7 @@ import { useSubscription as useReact } from "tidegate/react";
 import { useSubscription as useVue } from "tidegate/vue";
 import { createSSRApp, effectScope } from "vue";
 import { renderToString as renderVue } from "vue/server-renderer";
-import { createChannel, jwt, JWT_ACCESS } from "./rig/backend.js";
+import { createChannel, jwt, JWT_ACCESS, range } from "./rig/backend.js";
 import { until } from "./rig/process.js";
 import { scene, suite } from "./rig/scene.js";
 
@@ -42,6 +42,45 @@ suite("bindings", () => {
       await render(tab, { label: "e" });
       await tab.run(() => window.render(null));
       await until(() => proxy.openCount() === 0);
+    });
+
+    test(`${framework}: a topic that stays loses nothing while the others change`, async (t) => {
+      const { channel, tab } = await scene(t, {}, framework);
+      await render(tab, { label: "", topics: ["mine", "p0"] });
+      for (const data of range(1, 100)) {
+        const topics = ["mine", `p${Math.ceil(data / 20)}`];
+        const changing = data % 20 === 10 && tab.run((props) => window.render(props), { label: "", topics });
+        await Promise.all([changing, channel.publish({ topic: "mine", data })]);
+      }
+      const { data, gaps } = await tab.until(({ data }) => data.includes("100"));
+      assert.deepEqual([data.map(Number), gaps], [range(1, 100), []]);
+    });
+
+    test(`${framework}: no change of an option loses an event, and another user starts afresh`, async (t) => {
+      const { channel, proxy, tab } = await scene(t, { access: JWT_ACCESS }, framework);
+      let props = { label: "", topics: ["mine"], token: jwt() };
+      await render(tab, props);
+      const changes = [
+        { events: ["message", "other"] },
+        { from: "earliest" },
+        { persist: true },
+        { user: "ann" },
+        { pauseWhenHidden: true },
+        { withCredentials: true },
+        { query: "?topic=extra" },
+        { tokenByFunction: true },
+        { tokenByFunction: false },
+        { user: undefined, transport: "poll" },
+      ];
+      for (const [index, change] of changes.entries()) {
+        proxy.stall();
+        await channel.publish({ topic: "mine", data: index });
+        await render(tab, (props = { ...props, ...change }));
+        await tab.receives(range(0, index).map(String));
+      }
+      await render(tab, { ...props, label: "bo", user: "bo", persist: false });
+      const all = range(0, changes.length - 1);
+      await tab.receives([...all.map(String), ...all.map((data) => `bo${data}`)]);
     });
 
     test(`${framework}: a new token keeps the position`, async (t) => {

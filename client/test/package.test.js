@@ -28,6 +28,7 @@ import { usePresence, useSubscription } from "tidegate/react";
 import { createResumableStreamContext } from "tidegate/resumable-stream";
 import { followRun } from "tidegate/run";
 import { channel, signToken } from "tidegate/server";
+import { oneConnection } from "tidegate/shared";
 import type * as theirs from "resumable-stream";
 import { acrossTabs } from "tidegate/tabs";
 import { usePresence as useVuePresence, useSubscription as useVue } from "tidegate/vue";
@@ -35,6 +36,11 @@ import { usePresence as useVuePresence, useSubscription as useVue } from "tidega
 const orders = subscribe<{ order: number }>("/orders", { shared: acrossTabs("ann"), onEvent: (e) => e.data.order.toFixed() });
 for await (const event of orders) event satisfies ChannelEvent<{ order: number }>;
 subscribe("/text", { parse: String, onEvent: (e) => e.data.trim(), onError: (e) => e instanceof TidegateError });
+orders.on("created", (e) => [e.id.trim(), e.sequence.toFixed(), e.by?.trim(), e.transient]);
+orders.setTopics(["eu"]);
+(await orders.publish("typing", { at: 1 }, { event: "mark", key: "k" })).sequence?.toFixed();
+await useSubscription("/orders", { shared: oneConnection({ acrossTabs: "ann" }) }).publish("typing");
+followRun("/jobs", { topic: "t", shared: oneConnection() });
 useSubscription("/orders") satisfies State;
 useVue(() => "/orders").state.value satisfies State;
 subscribeWithPresence("/rooms").getState().presence["room.1"]?.members?.[0] satisfies Member | undefined;
@@ -69,12 +75,12 @@ suite("the package", () => {
     cpSync(join(ROOT, "examples/backend"), project, { recursive: true });
   });
 
-  test("its core is under 6,600 bytes, minified and gzipped", async (t) => {
+  test("its core is under 7,000 bytes, minified and gzipped", async (t) => {
     const source = readFileSync(join(project, "node_modules/tidegate/dist/index.js"), "utf8");
     assert.doesNotMatch(source, /^import /m);
     const { length } = gzipSync((await transform(source, { minify: true, format: "esm" })).code, { level: 9 });
     t.diagnostic(`${length} bytes`);
-    assert(length < 6600, `${length} bytes`);
+    assert(length < 7000, `${length} bytes`);
   });
 
   test("an app's bundle has the code for presence only if it uses it", async () => {
@@ -91,6 +97,20 @@ suite("the package", () => {
         });
         assert.equal(/presence|joined/.test(outputFiles[0].text), name === "usePresence", `${binding} ${name}`);
       }
+    }
+  });
+
+  test("an app's bundle has the code for one connection only if it uses it", async () => {
+    for (const entry of ["", "/react", "/vue", "/presence", "/run", "/tabs", "/eventsource", "/shared"]) {
+      const stdin = { contents: `export * from "tidegate${entry}";`, resolveDir: project };
+      const { outputFiles } = await build({
+        stdin,
+        bundle: true,
+        write: false,
+        format: "esm",
+        external: ["react", "vue"],
+      });
+      assert.equal(outputFiles[0].text.includes("/channels/-/stream"), entry === "/shared", entry);
     }
   });
 

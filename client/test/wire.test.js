@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { createParser } from "eventsource-parser";
 import fc from "fast-check";
-import { createChannel, startGateway } from "./rig/backend.js";
+import { buildSync } from "esbuild";
+import { createChannel, ROOT, startGateway } from "./rig/backend.js";
 import { scene, suite } from "./rig/scene.js";
 
 const CONTROL = ["ready", "ping", "gap", "reconnect", "close"];
@@ -102,6 +103,30 @@ suite("the wire", () => {
         matching.map(({ data }) => data),
       );
     }
+  });
+
+  test("the client's splitter reads what eventsource-parser does, wherever the bytes are cut", async () => {
+    const { outputFiles } = buildSync({ entryPoints: [`${ROOT}/client/src/blocks.ts`], write: false, format: "esm" });
+    const { createSplitter } = await import(`data:text/javascript,${encodeURIComponent(outputFiles[0].text)}`);
+    const channel = await createChannel();
+    await channel.publish(...fc.sample(published, { seed: 20_270_102, numRuns: 60 }));
+    let bytes = Buffer.alloc(0);
+    for await (const chunk of (await fetch(`${channel.url}?from=earliest`)).body) {
+      if (/\nevent: ready\n.*\n.*\n\n$/.test((bytes = Buffer.concat([bytes, chunk])))) break;
+    }
+    const expected = [];
+    createParser({ onEvent: (event) => expected.push(event) }).feed(bytes.toString());
+    assert.equal(expected.length, 61);
+    const property = fc.property(fc.integer({ min: 1, max: 200 }), (size) => {
+      const split = createSplitter();
+      const blocks = [];
+      for (let at = 0; at < bytes.length; at += size) blocks.push(...split(bytes.subarray(at, at + size)));
+      assert.deepEqual(
+        blocks.slice(1).map(({ id, event, data }) => ({ id, event, data })),
+        expected,
+      );
+    });
+    fc.assert(property, { seed: 20_270_102, numRuns: 40, examples: [[1]] });
   });
 
   test("the id is the last line of every block that has one", async () => {

@@ -2,19 +2,21 @@
 import { StrictMode, useEffect } from "react";
 import { createRoot } from "react-dom/client";
 import { useSubscription } from "tidegate/react";
-import { channel, recorders, recordState, seen } from "./record.js";
+import { optionsFrom } from "./props.js";
+import { channel, recorders, recordState } from "./record.js";
 
-export function Probe({ label, off, ...options }) {
-  const { status, cause, reconnect, close } = useSubscription(off ? null : channel, {
+export function Probe({ label, off, query = "", ...props }) {
+  const { status, cause, reconnect, close, publish } = useSubscription(off ? null : channel + query, {
     ...recorders,
-    ...options,
-    onEvent: ({ data }) => seen.data.push(`${label}${data}`),
+    ...optionsFrom(props),
+    onEvent: (event) => recorders.onEvent({ ...event, data: `${label}${event.data}` }),
   });
   useEffect(() => void recordState({ status, cause, label }), [status, cause, label]);
   return (
     <>
       <button onClick={reconnect}>reconnect</button>
       <button onClick={close}>close</button>
+      <button onClick={() => publish("notes", 1)}>publish</button>
     </>
   );
 }

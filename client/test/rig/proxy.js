@@ -2,6 +2,7 @@
 // page, so each test has an origin, and with it locks and storage, of its own.
 import { once } from "node:events";
 import { createServer, request as forward } from "node:http";
+import { text as textOf } from "node:stream/consumers";
 import { fileURLToPath } from "node:url";
 import { bundle } from "../../scripts/examples.js";
 
@@ -14,6 +15,12 @@ export async function startProxy(t, upstream, port = 0) {
     upstream,
     /** Every request for a channel: its URL and headers, whether it is a poll, its `status` and whether it got `ready`. */
     requests: [],
+    /** Those of the requests that ask for a shared connection. They also have their `body`. */
+    shared: () => proxy.requests.filter(({ shared }) => shared),
+    /** While set, requests for a shared connection get this status, or with `reset`, no answer. */
+    refuseShared: undefined,
+    /** A path that the gateway is served under. */
+    prefix: "",
     /** While set, requests get this `{ status, headers }` and never reach the gateway. */
     answer: undefined,
     /** While set, a response is held until it ends: its `body` alone, or `all` of it. */
@@ -80,12 +87,16 @@ export async function startProxy(t, upstream, port = 0) {
   }
 
   const server = createServer(async (request, response) => {
-    const url = new URL(proxy.upstream + request.url);
+    const url = new URL(proxy.upstream + request.url.replace(proxy.prefix, ""));
     if (!url.pathname.startsWith("/channels/")) return servePage(url, response);
     const { method, headers } = request;
     const record = { url: new URL(url), method, headers, poll: url.pathname.endsWith("/events") };
     proxy.requests.push(record);
-    if (gate && method === "GET") await gate;
+    record.shared = method === "POST" && url.pathname === "/channels/-/stream";
+    if (record.shared) record.body = await textOf(request).catch(() => "");
+    if (gate && (method === "GET" || record.shared)) await gate;
+    if (record.shared && proxy.refuseShared === "reset") response.destroy();
+    else if (record.shared && proxy.refuseShared) return response.writeHead(proxy.refuseShared).end();
     if (response.destroyed) return;
     if (proxy.answer) return response.writeHead(proxy.answer.status, proxy.answer.headers).end("<h1>Sorry</h1>");
     if (proxy.rewind) url.searchParams.set("lastEventId", proxy.rewind);
@@ -98,7 +109,8 @@ export async function startProxy(t, upstream, port = 0) {
       open.delete(exchange);
       outgoing.destroy();
     });
-    request.pipe(outgoing);
+    if (record.shared) outgoing.end(record.body);
+    else request.pipe(outgoing);
   });
   await once(server.listen(port, "127.0.0.1"), "listening");
   t.after(() => server.close().closeAllConnections());

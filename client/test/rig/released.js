@@ -21,3 +21,18 @@ export async function releasedClient() {
   });
   return import(pathToFileURL(outfile).href);
 }
+
+/** A script for a page, which defines `Released.subscribe` and `Released.acrossTabs`. */
+export async function releasedScript() {
+  const { outputFiles } = await build({
+    stdin: {
+      contents: 'export * from "./index.ts"; export * from "./tabs.ts";',
+      resolveDir: join(SOURCE, "client/src"),
+    },
+    nodePaths: [join(ROOT, "client/node_modules")],
+    bundle: true,
+    globalName: "Released",
+    write: false,
+  });
+  return outputFiles[0].text;
+}
