@@ -76,6 +76,7 @@ paths:
       operationId: publish
       tags: [write]
       summary: Publish one event
+      description: Where the channel has `publish.subscribers`, a reader's credentials will do too, here and for a batch.
       security: &publisher [{channelBearer: []}, {channelBasic: []}, {channelParameter: []}]
       parameters:
         - name: topic
@@ -111,6 +112,9 @@ paths:
         "201":
           description: JetStream has the event.
           content: *receipt
+        "202":
+          description: The topic is transient, so the event isn't stored.
+          content: *receipt
         "400": *bad
         "401": *unauthorized
         "403": *forbidden
@@ -118,6 +122,44 @@ paths:
         "408": &slow {$ref: "#/components/responses/Timeout"}
         "413": *large
         "429": *later
+        "431": *large
+        "503": *later
+
+  /channels/-/stream:
+    post:
+      operationId: subscribeToSeveral
+      tags: [read]
+      summary: Open a shared connection, with up to 32 subscriptions
+      description: Each subscription has its own `token` and `lastEventId`. The request's headers count for none of them.
+      security: [{}]
+      requestBody:
+        required: true
+        description: JSON, whatever the type, of up to 128 KiB.
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [subscriptions]
+              properties:
+                subscriptions:
+                  description: By a name of your choice, what follows `/channels/` in each one's own URL.
+                  type: object
+                  minProperties: 1
+                  maxProperties: 32
+                  propertyNames: {minLength: 1, maxLength: 64}
+                  additionalProperties: {type: string}
+            example: {subscriptions: {eu: "shop/orders?topic=eu"}}
+      responses:
+        "200":
+          description: |
+            A `ping` whose data has `subscription` says whose events follow. A subscription that is refused gets `close` or
+            `reconnect`, with the refusal's `reason`, `status` and `detail`.
+          content:
+            text/event-stream:
+              schema: {type: object, required: [data], properties: {event: {type: string}, data: {type: string}}}
+        "400": *bad
+        "408": *slow
+        "413": *large
         "431": *large
         "503": *later
 
@@ -175,14 +217,17 @@ paths:
             example: [{topic: eu.fr, event: created, data: {order: 8}, key: order-8}, {data: plain text}]
       responses:
         "201":
-          description: JetStream has every entry.
-          content:
+          description: JetStream has every entry that isn't transient.
+          content: &receipts
             application/json:
               schema:
                 type: object
                 required: [results]
                 properties:
                   results: {type: array, items: {$ref: "#/components/schemas/Receipt"}}
+        "202":
+          description: Every entry is transient.
+          content: *receipts
         "400": *bad
         "401": *unauthorized
         "403": *forbidden
@@ -613,7 +658,8 @@ components:
       type: object
       required: [sequence, duplicate, topic]
       properties:
-        sequence: {type: integer, minimum: 1}
+        sequence: {type: [integer, "null"], minimum: 1, description: Null for a transient event.}
+        transient: {const: true}
         duplicate: {type: boolean}
         topic: {type: string, description: As this request was read.}
     Envelope:
@@ -625,6 +671,8 @@ components:
         data: {type: string, description: The exact text that was published.}
         encoding: {const: base64, description: For bytes from NATS that aren't UTF-8.}
         time: {type: string, format: date-time}
+        by: {type: string, description: "The user id of the subscriber who published it, if one did."}
+        transient: {const: true, description: "It isn't stored, and has no id."}
     Page:
       type: object
       required: [events, lastEventId, gap]

@@ -129,7 +129,7 @@ impl Tail {
 
     fn take(&mut self, Sse { event, data, id, retry }: Sse) -> Result<(), Stop> {
         self.retry = retry.map_or(self.retry, Duration::from_millis);
-        self.last_id = id.or(self.last_id.take());
+        self.last_id = id.clone().or(self.last_id.take());
         let Some(data) = data else { return Ok(()) };
         let fields = || serde_json::from_str::<Value>(&data).unwrap_or_default();
         let reason = || remote::reason(&data);
@@ -162,7 +162,7 @@ impl Tail {
             }
             _ if self.json => {
                 let mut event = if let Value::Object(envelope) = fields() { envelope } else { Default::default() };
-                event.insert("id".to_owned(), json!(self.last_id));
+                event.insert("id".to_owned(), json!(id));
                 print(&Value::Object(event).to_string())
             }
             _ if self.is_text => write(&harmless(fields()["data"].as_str().unwrap_or_default())),

@@ -100,7 +100,7 @@ impl Catalog {
             if let Some(channel) = channel.filter(|channel| !channel.mailboxes.are_all_closed()) {
                 channel.metrics.transient_events.add("received", records.len());
                 match Parcel::pack(records.iter().copied(), &channel.account) {
-                    Ok(parcels) => channel.mailboxes.post(parcels, None),
+                    Ok(parcels) => _ = channel.mailboxes.post(parcels),
                     Err(_) => channel.metrics.transient_events.add("dropped", records.len()),
                 }
             }

@@ -18,6 +18,7 @@
 
 mod attend;
 mod audience;
+mod busy;
 mod catch_up;
 mod conditions;
 mod connection;

@@ -19,6 +19,7 @@ pub fn requests(input: &[u8]) -> bool {
         Some((b'h', rest)) => heads::head(rest),
         Some((b'i', rest)) => str::from_utf8(rest).is_ok_and(words::id),
         Some((b'q', rest)) => str::from_utf8(rest).is_ok_and(words::query),
+        Some((b's', rest)) => bodies::subscriptions(rest),
         Some((b't', rest)) => str::from_utf8(rest).is_ok_and(words::topic),
         Some((b'u', rest)) => uploads::upload(rest),
         _ => false,

@@ -80,6 +80,8 @@ pub struct Turn {
     /// The steady clock at its start.
     pub now: u64,
     pub work: usize,
+    /// The work that its rounds may take: [`TURN`], or a part of that.
+    pub for_rounds: usize,
     /// The bytes of events that it has written.
     pub written: usize,
     /// It may write no events, since memory is short.

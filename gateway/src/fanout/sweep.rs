@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::{
-    audience::{Audience, TURN},
+    audience::Audience,
     connections::{Connections, Key},
     deliver::bring_up_to_date,
     groups::Visit,
@@ -104,7 +104,7 @@ fn skip_to(audience: &mut Audience, connections: &mut Connections, epoch: u32, h
 }
 
 fn sweep(audience: &mut Audience, connections: &mut Connections) {
-    while audience.turn.work < TURN || audience.groups.waiting() == 0 {
+    while audience.turn.work < audience.turn.for_rounds || audience.groups.waiting() == 0 {
         if audience.progress.rounds_left == 0 && !begin_cycle(audience) {
             return audience.progress.writes.clear();
         }

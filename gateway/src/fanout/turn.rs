@@ -30,6 +30,7 @@ pub fn take_turn(audience: &mut Audience, connections: &mut Connections) -> bool
 
     audience.turn.work = 0;
     let has_more_to_read = !audience.turn.is_held_back && catch_up(audience, connections);
+    audience.transients.iter().for_each(|queue| queue.mailbox.await_post());
     let has_more_transient = audience.transients.is_some() && transient::deliver(audience, connections);
     eviction::count_writes(audience);
     let has_new_rounds = !audience.turn.is_held_back && audience.groups.waiting() > 0;
@@ -58,13 +59,14 @@ fn take_news(audience: &mut Audience, connections: &mut Connections) {
     }
 }
 
-/// A turn for transient events alone, which their publisher takes. Tells whether more of them are waiting.
-pub fn take_transient_turn(audience: &mut Audience, connections: &mut Connections) -> bool {
+/// A turn for transient events alone, which their publisher takes. An ordinary one follows, as after any post.
+pub fn take_transient_turn(audience: &mut Audience, connections: &mut Connections) {
     audience.turn.now = clock::steady_ms();
     take_news(audience, connections);
     audience.turn.is_held_back = eviction::must_hold_back(audience);
     // A subscription that has only just opened isn't live until it has been attended to.
-    let has_more = !audience.attention.queue.is_empty() || transient::deliver(audience, connections);
-    eviction::count_writes(audience);
-    has_more || !(audience.attention.queue.is_empty() && audience.attention.evictions.is_empty())
+    if audience.attention.queue.is_empty() {
+        transient::deliver(audience, connections);
+        eviction::count_writes(audience);
+    }
 }

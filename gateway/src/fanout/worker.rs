@@ -9,7 +9,8 @@ use tokio::{
 };
 
 use super::{
-    audience::Audience,
+    audience::{Audience, TURN},
+    busy::Busy,
     connection::{Arrival, Connection, NewConnection},
     connections::{Connections, OpenStream},
     deliver,
@@ -64,6 +65,7 @@ struct Worker {
     audiences: Slab<Box<Audience>>,
     /// The audiences' keys, by their feeds' addresses.
     by_feed: HashMap<*const Feed, usize>,
+    busy: Busy,
     has_timer: bool,
 }
 
@@ -110,16 +112,14 @@ impl Fanout {
         }
     }
 
-    /// Hands transient events to every worker that has readers for them. This worker begins to write them at once.
+    /// Hands transient events to every worker that has readers for them. This worker writes the first of a burst at
+    /// once, ahead of its publisher's answer. The others wait for the audience's turn, and so share their writes.
     pub fn deliver_transient(&self, channel: &Channel, parcels: Vec<Parcel>) {
         let Worker { audiences, connections, by_feed, .. } = &mut *self.worker.borrow_mut();
-        let own = channel.feed.running().and_then(|feed| by_feed.get(&Arc::as_ptr(&feed)).copied());
-        let own = own.map(|key| &mut *audiences[key]);
-        channel.mailboxes.post(parcels, own.as_ref().and_then(|own| Some(&*own.transients.as_ref()?.mailbox)));
-        if let Some(own) = own
-            && take_transient_turn(own, connections)
+        if channel.mailboxes.post(parcels)
+            && let Some(own) = channel.feed.running().and_then(|feed| by_feed.get(&Arc::as_ptr(&feed)))
         {
-            own.attention.wakers.ask_for_turn();
+            take_transient_turn(&mut audiences[*own], connections);
         }
     }
 
@@ -137,11 +137,14 @@ impl Fanout {
     /// Takes turns until the audience is empty.
     async fn serve(self: Rc<Self>, key: usize, feed: Arc<Feed>) {
         let wakers = self.worker.borrow().audiences[key].attention.wakers.clone();
+        let (namespace, mut was_busy) = (Arc::as_ptr(&feed.log.account.namespace), false);
         loop {
             let advanced = feed.advanced();
             let turn = poll_fn(|_| {
-                let Worker { audiences, connections, .. } = &mut *self.worker.borrow_mut();
+                let Worker { audiences, connections, busy, .. } = &mut *self.worker.borrow_mut();
+                audiences[key].turn.for_rounds = if was_busy { busy.part_of_turn(namespace) } else { TURN };
                 let has_more = take_turn(&mut audiences[key], connections);
+                busy.note(namespace, std::mem::replace(&mut was_busy, has_more), has_more);
                 Poll::Ready((has_more, audiences[key].subscriptions == 0, audiences[key].turn.is_held_back))
             });
             // A turn keeps its own count. Tokio's would refuse writes, as if the sockets were full.

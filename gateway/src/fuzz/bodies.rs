@@ -17,6 +17,7 @@ use crate::{
         event::{CONTROL_NAMES, Event},
         position::Position,
         refusal::Refusal,
+        shared,
     },
 };
 
@@ -47,6 +48,21 @@ pub fn batch(input: &[u8]) -> bool {
             Value::String(data) => assert_eq!(event.data, data),
             data => assert_eq!(serde_json::from_slice::<Value>(&event.data).ok().as_ref(), Some(data)),
         }
+    }
+    true
+}
+
+/// The list that opens a shared connection. Each name makes one mark, and forges nothing.
+pub fn subscriptions(input: &[u8]) -> bool {
+    let Some(list) = accepted(shared::parse(input)) else { return false };
+    assert!((1..=shared::MOST_SUBSCRIPTIONS).contains(&list.len()));
+    for listed in list {
+        let mark = listed.mark();
+        let lines: Vec<_> = mark.split(['\r', '\n']).collect();
+        let ["event: ping", data, "id:", "", ""] = lines[..] else { panic!("{mark:?}") };
+        let data: Value = serde_json::from_str(&data["data: ".len()..]).expect("JSON");
+        assert_eq!(data["subscription"], listed.name);
+        assert!(!listed.target().0.contains('?'));
     }
     true
 }

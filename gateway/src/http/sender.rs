@@ -13,7 +13,7 @@ use super::{
     cors,
 };
 use crate::{
-    admission::limits::Client,
+    admission::{Lapse, limits::Client},
     log::format::own_key,
     protocol::refusal::{Kind, Refusal},
     shares::Resource,
@@ -77,9 +77,10 @@ impl Call<'_> {
         }
         let topics: Vec<Pattern> = topics.into_iter().filter_map(|topic| topic.parse().ok()).collect();
         let (config, rate) = (&self.settings.config, self.settings.publisher_rate.as_ref());
-        let rate = rate.filter(|_| self.settings.retired.is_none()).ok_or_else(|| {
+        self.settings.retired.map_or(Ok(()), |ending| Err(Lapse::Retired(ending).refusal(None)))?;
+        let rate = rate.ok_or_else(|| {
             Kind::Unauthorized
-                .because("the channel stopped taking subscribers' events while this request was under way")
+                .because("publish.subscribers was taken out of the channel's spec while this request was under way")
         })?;
         let subject = self.entrance().admit_sender(self, &topics).await.map_err(|refusal| match refusal.kind {
             Kind::Unauthorized

@@ -30,7 +30,6 @@ use crate::{
     state::GatewayState,
 };
 
-#[expect(clippy::large_enum_variant, reason = "nearly all are the large one, and a box would cost each an allocation")]
 pub(super) enum Decision {
     Stream(Stream),
     /// The request is a HEAD, and would get a stream.

@@ -2,7 +2,7 @@
 
 use super::{batch::Publication, call::Call};
 use crate::{
-    process::clock,
+    process::{clock, trace::Span},
     protocol::refusal::{Kind, Refusal},
     transient::{MOST_BYTES, Parcel, Record},
 };
@@ -13,6 +13,7 @@ pub(super) struct Outbound<'a> {
     records: Vec<Record<'a>>,
     /// None if this gateway has no reader for them.
     parcels: Vec<Parcel>,
+    _span: Span,
 }
 
 pub(super) fn check_size(event: &Publication) -> Result<(), Refusal> {
@@ -39,12 +40,15 @@ impl Call<'_> {
             data,
         };
         let records: Vec<_> = events.iter().map(record).collect();
+        let mut span = self.span("publish");
+        span.set("tidegate.transient", || records.len() as i64);
         let parcels = match channel.mailboxes.are_all_closed() {
-            true => Vec::new(),
-            false => Parcel::pack(records.iter().copied(), &channel.account)?,
+            true => Ok(Vec::new()),
+            false => Parcel::pack(records.iter().copied(), &channel.account),
         };
-        self.state.relay.admit(&records, &channel.account)?;
-        Ok(Outbound { call: self, records, parcels })
+        let parcels = parcels.and_then(|parcels| self.state.relay.admit(&records, &channel.account).map(|()| parcels));
+        let parcels = parcels.inspect_err(|refusal| span.fail(refusal.kind.reason()))?;
+        Ok(Outbound { call: self, records, parcels, _span: span })
     }
 }
 

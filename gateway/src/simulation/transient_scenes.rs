@@ -114,7 +114,7 @@ fn those_that_have_waited_too_long_are_dropped() {
         let record = Record { channel: "", time: 1, topic: "typing.1", name: None, by: None, data: b"old" };
         let parcels = Parcel::pack([record].into_iter(), &board.channel.account).unwrap();
         sleep(2 * SECOND).await;
-        board.channel.mailboxes.post(parcels, None);
+        board.channel.mailboxes.post(parcels);
         board.send(&["typing.2"]);
         assert_eq!(listen(&pipe, SECOND).await.0, "typing.2");
         assert_eq!(board.channel.metrics.transient_events.counts()["dropped"], 1);

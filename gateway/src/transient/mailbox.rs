@@ -2,7 +2,10 @@
 
 use std::{
     collections::VecDeque,
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     task::Waker,
 };
 
@@ -18,12 +21,14 @@ pub struct Mailboxes(RwLock<Vec<Weak<Mailbox>>>);
 pub struct Mailbox {
     parcels: Mutex<VecDeque<Arc<Parcel>>>,
     waker: Waker,
+    is_woken: AtomicBool,
 }
 
 impl Mailboxes {
-    /// It gets parcels for as long as it is held. `waker` is woken for each.
+    /// It gets parcels for as long as it is held. `waker` is woken for them.
     pub fn open(&self, waker: Waker) -> Arc<Mailbox> {
-        let (mailbox, mut all) = (Arc::new(Mailbox { parcels: Mutex::default(), waker }), self.0.write());
+        let (mailbox, mut all) =
+            (Arc::new(Mailbox { parcels: Mutex::default(), waker, is_woken: false.into() }), self.0.write());
         all.retain(|other| other.strong_count() > 0);
         all.push(Arc::downgrade(&mailbox));
         mailbox
@@ -33,19 +38,26 @@ impl Mailboxes {
         self.0.read().iter().all(|mailbox| mailbox.strong_count() == 0)
     }
 
-    /// The caller's `own` mailbox gets the parcels too, but its worker isn't woken.
-    pub fn post(&self, parcels: Vec<Parcel>, own: Option<&Mailbox>) {
-        let parcels: Vec<_> = parcels.into_iter().map(Arc::new).collect();
+    /// Tells whether some worker hadn't been woken yet.
+    pub fn post(&self, parcels: Vec<Parcel>) -> bool {
+        let (parcels, mut has_woken): (Vec<_>, _) = (parcels.into_iter().map(Arc::new).collect(), false);
         for mailbox in self.0.read().iter().filter_map(Weak::upgrade) {
             mailbox.parcels.lock().extend(parcels.iter().cloned());
-            if !own.is_some_and(|own| std::ptr::eq(own, &*mailbox)) {
+            if !mailbox.is_woken.swap(true, SeqCst) {
                 mailbox.waker.wake_by_ref();
+                has_woken = true;
             }
         }
+        has_woken
     }
 }
 
 impl Mailbox {
+    /// Has the next post wake the worker. Call before taking what is there.
+    pub fn await_post(&self) {
+        self.is_woken.store(false, SeqCst);
+    }
+
     pub fn take(&self) -> Option<Arc<Parcel>> {
         let mut parcels = self.parcels.lock();
         if parcels.is_empty() {

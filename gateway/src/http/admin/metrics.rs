@@ -99,7 +99,13 @@ impl Collector for AllMetrics {
         channels.sort_by(|a, b| a.id.cmp(&b.id));
         self.process_gauges(&mut out, channels.len())?;
         let open = channels.iter().map(|channel| (&*channel.metrics.channel, &channel.metrics.active_connections));
-        family(&mut out, "active_connections", "Open streams", MetricType::Gauge, open)?;
+        family(
+            &mut out,
+            "active_connections",
+            "Open streams. Each subscription of a shared connection counts as one",
+            MetricType::Gauge,
+            open,
+        )?;
         self.presence_gauges(&mut out, &channels)?;
         // A thousand channels that nobody uses here would otherwise make ninety thousand series.
         channels.retain(|channel| is_in_use(channel));
