@@ -4,6 +4,7 @@ mod episode;
 mod failover;
 mod hostile;
 mod ledger;
+mod page;
 mod plan;
 mod presence;
 mod publishers;

@@ -14,6 +14,7 @@ pub mod process;
 pub mod proxy;
 pub mod released;
 pub mod seed;
+pub mod shared;
 pub mod site;
 pub mod socket;
 pub mod source;

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, fs};
 
 use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event};
+use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
@@ -11,7 +12,7 @@ use super::{
     pod::Pod,
     release::Release,
 };
-use crate::rig::{Cluster, DEADLINE, TOKEN, repository, within};
+use crate::rig::{Cluster, DEADLINE, TOKEN, eventually, repository, within};
 
 const MEMBER: &str = "$KV.sse-members.x";
 
@@ -108,6 +109,14 @@ async fn each_user_can_do_its_own_job_and_no_other() {
     assert_eq!(gateway.subscribe(&format!("{path}?from=snapshot")).await.replayed().await.len(), 1);
     let revocation = gateway.http.post(gateway.url("http", &format!("{path}/revocations"))).bearer_auth(TOKEN);
     assert_eq!(revocation.json(&json!({"subject": "ann", "for": "1h"})).send().await.unwrap().status(), 204);
+    let transient = r#"--patch={"spec": {"transient": {"topics": ["typing"]}}}"#;
+    release.cluster.kubectl(&["patch", "ssechannel/orders", "-n", namespace, "--type=merge", transient]).await;
+    let peer = user("gateway").await;
+    let relayed = peer.client.subscribe("_TIDEGATE.sse.gateway.transient").await.unwrap();
+    let typing = || gateway.http.post(gateway.url("http", &format!("{path}?topic=typing"))).bearer_auth(TOKEN).send();
+    eventually("the topic is transient", async || typing().await.unwrap().status() == 202).await;
+    assert!(within("it is relayed", relayed.any(async |message| !message.payload.is_empty())).await);
+    while subscriber.next().await.id.is_some() {}
     let deletes = r#"--patch={"spec": {"retention": {"deletionPolicy": "Delete"}}}"#;
     release.cluster.kubectl(&["patch", "ssechannel/orders", "-n", namespace, "--type=merge", deletes]).await;
     release.cluster.kubectl(&["delete", "ssechannel/orders", "-n", namespace, "--timeout=60s"]).await;

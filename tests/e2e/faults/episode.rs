@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use super::{
     hostile::{self, Neighbour},
     ledger::Ledger,
+    page,
     plan::{Fault, GatewayFault, Plan, Round, Setup, Target},
     presence::Room,
     publishers::Publishers,
@@ -22,7 +23,7 @@ use super::{
     subscriber::{Subscriber, Told},
     verdict::Judge,
 };
-use crate::rig::{DEADLINE, Gateway, eventually, proxy::Proxy, site::PATH};
+use crate::rig::{DEADLINE, Gateway, eventually, proxy::Proxy, shared::SHARED, site::PATH};
 
 /// Of a fault that nothing can get round: long enough for a gateway to give up on its subscribers, and then some.
 const OUTAGE: Duration = Duration::from_secs(23);
@@ -48,7 +49,8 @@ pub async fn run(Plan { setup, habits, rounds, abuses }: Plan) -> Ledger {
 
     let url = |gateway: Option<usize>| gateway.map_or(proxy.url(PATH), |gateway| gateways[gateway].url(PATH));
     let urls: Vec<_> = habits.iter().map(|habits| url(habits.gateway)).collect();
-    let subscribers: Vec<_> = habits.into_iter().map(Subscriber::new).collect();
+    let subscribers: Vec<_> = habits.iter().copied().chain(page::habits(&habits)).map(Subscriber::new).collect();
+    let (shared_url, on_page) = (proxy.url(SHARED), &subscribers[habits.len()..]);
     let following = subscribers.iter().zip(&urls).map(|(one, url)| one.follow(url, &ledger, &is_last_call));
     let runs_url = proxy.url(runs::PATH);
     let (balanced, direct) = (proxy.url(""), gateways.each_ref().map(|gateway| gateway.url("")));
@@ -56,7 +58,8 @@ pub async fn run(Plan { setup, habits, rounds, abuses }: Plan) -> Ledger {
     let stalls = async {
         loop {
             sleep(Duration::from_millis(500)).await;
-            subscribers.iter().for_each(|subscriber| subscriber.expect_no_stall(&ledger));
+            // The page keeps no connection for long enough to be judged so.
+            subscribers[..habits.len()].iter().for_each(|subscriber| subscriber.expect_no_stall(&ledger));
         }
     };
     let episode = Episode {
@@ -84,9 +87,10 @@ pub async fn run(Plan { setup, habits, rounds, abuses }: Plan) -> Ledger {
         publishers.hush().await
     };
     let living = room.live(&balanced, &ledger, &is_last_call);
+    let paging = page::follow(&shared_url, on_page, &ledger);
     tokio::select! {
         _ = async { tokio::join!(faults, runs::exercise(&runs_url, &ledger, &is_last_call)) } => {}
-        _ = async { tokio::join!(join_all(following), publishers.run(), stalls, living) } => unreachable!(),
+        _ = async { tokio::join!(join_all(following), paging, publishers.run(), stalls, living) } => unreachable!(),
     }
 
     for Subscriber { habits, notes, .. } in &subscribers {

@@ -15,7 +15,7 @@ use super::{
     plan::Habits,
     publishers::{MARK, data},
 };
-use crate::rig::{DEADLINE, EventStream, http};
+use crate::rig::{DEADLINE, Event, EventStream, http};
 
 /// The product's bound is 15 s. The rest is for a machine that has other work.
 const SILENCE: Duration = Duration::from_secs(20);
@@ -38,7 +38,7 @@ pub enum Told {
 pub struct Subscriber {
     pub habits: Habits,
     pub notes: RefCell<Vec<(Instant, Told)>>,
-    last_id: RefCell<String>,
+    pub last_id: RefCell<String>,
     /// The highest mark that it has got.
     pub mark: Cell<u64>,
     /// Since when its stream has been open, owed an event, and at the same id.
@@ -107,32 +107,40 @@ impl Subscriber {
         assert_eq!(answer.status(), 200, "an EventSource would have stopped for good");
         assert!(answer.headers()["content-type"].as_bytes().starts_with(b"text/event-stream"));
         let mut stream = EventStream::read(answer);
-        // A gap has no id, so this stream goes on from before it. It must be told again, or else miss nothing.
-        self.notes.borrow_mut().pop_if(|(_, told)| matches!(told, Told::Gap(_)));
-        self.starving.set(None);
-        self.is_streaming.set(true);
+        self.begin_stream();
         while let Some(event) = stream.try_next().await {
-            let reason = || event.json()["reason"].as_str().unwrap().to_owned();
-            match (event.name.as_str(), &event.id) {
-                ("even" | "odd", Some(id)) => self.receive(id, &event.data),
-                ("ready", Some(id)) => self.note(Told::Ready(sequence(id))),
-                ("ping", Some(id)) => self.note(Told::Position(sequence(id))),
-                ("ping", None) => {}
-                ("gap", None) => self.note(Told::Gap(reason())),
-                ("reconnect", None) => {
-                    expect_innocent(&event.json());
-                    ledger.count(format!("reconnect: {}", reason()), 1);
-                }
-                _ => panic!("after {}: {event:?}", self.last_id.borrow()),
-            }
-            if let Some(id) = event.id.filter(|id| *id != *self.last_id.borrow()) {
-                self.last_id.replace(id);
-                self.starving.set(None);
-            }
+            self.hear(event, ledger);
         }
         self.is_streaming.set(false);
         ledger.count("reconnections", 1);
         stream.retry
+    }
+
+    pub fn begin_stream(&self) {
+        // A gap has no id, so this stream goes on from before it. It must be told again, or else miss nothing.
+        self.notes.borrow_mut().pop_if(|(_, told)| matches!(told, Told::Gap(_)));
+        self.starving.set(None);
+        self.is_streaming.set(true);
+    }
+
+    pub fn hear(&self, event: Event, ledger: &Ledger) {
+        let reason = || event.json()["reason"].as_str().unwrap().to_owned();
+        match (event.name.as_str(), &event.id) {
+            ("even" | "odd", Some(id)) => self.receive(id, &event.data),
+            ("ready", Some(id)) => self.note(Told::Ready(sequence(id))),
+            ("ping", Some(id)) => self.note(Told::Position(sequence(id))),
+            ("ping", None) => {}
+            ("gap", None) => self.note(Told::Gap(reason())),
+            ("reconnect", None) => {
+                expect_innocent(&event.json());
+                ledger.count(format!("reconnect: {}", reason()), 1);
+            }
+            _ => panic!("after {}: {event:?}", self.last_id.borrow()),
+        }
+        if let Some(id) = event.id.filter(|id| *id != *self.last_id.borrow()) {
+            self.last_id.replace(id);
+            self.starving.set(None);
+        }
     }
 
     async fn poll(&self, request: RequestBuilder, limit: usize) {

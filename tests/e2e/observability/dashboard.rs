@@ -101,7 +101,8 @@ async fn every_query_of_the_dashboard_returns_data_from_a_busy_release() {
     let gateway = Gateway::start(&stage.nats.url(), &["--memory-limit=512Mi"]).await;
     // Only `dev` calls an app on loopback.
     let app = App::start().await;
-    let site = Site::start(&(app.access("") + "presence: {topics: [room]}\nruns: {}")).await;
+    let site =
+        Site::start(&(app.access("") + "presence: {topics: [room]}\nruns: {}\ntransient: {topics: [typing]}")).await;
     let _member = site.dev.live(&format!("{PATH}?topic=room")).await;
     prometheus.discover("gateway-a", gateway.admin_port);
     prometheus.discover("gateway-b", site.dev.admin_port);

@@ -41,6 +41,8 @@ access: {jwt: {secretRef: {name: keys, key: hmac}}}, revoke: {tokenSecretRef: {n
 access: {jwt: {secretRef: {name: keys, key: hmac}}}, presence: {topics: ["room.*", ">"], infoClaim: app.profile}
 access: {callback: {service: {name: web, port: 8000, path: "/sse?v=2"}, cookies: [sessionid]}}, presence: {topics: [a]}
 access: {anonymous: false, callback: {url: "https://app.example.com/sse", timeout: 30s, maxCalls: 4096}}
+access: {jwt: {secretRef: {name: keys, key: hmac}}}, publish: {subscribers: {topics: ["typing.{org}.*"], perMinute: 1}}, transient: {topics: ["typing.>"]}
+access: {callback: {url: "https://app.example.com"}}, publish: {subscribers: {}, tokenSecretRef: {name: keys, key: token}}, runs: {}
 "#;
 
 /// The field that both must name, then the spec.
@@ -96,6 +98,16 @@ topics | access: {jwt: {secretRef: {name: keys, key: hmac}, topics: ["a b"]}}
 topics | access: {jwt: {secretRef: {name: keys, key: hmac}, topics: ["a\n"]}}
 topics | access: {jwt: {secretRef: {name: keys, key: hmac}, topics: news}}
 tokenSecretRef | publish: {}
+subscribers | publish: {subscribers: {topics: [a]}}
+topics | access: {jwt: {secretRef: {name: keys, key: hmac}}}, publish: {subscribers: {}}
+topics | access: {jwt: {secretRef: {name: keys, key: hmac}}}, publish: {subscribers: {topics: []}}
+topics | access: {jwt: {secretRef: {name: keys, key: hmac}}}, publish: {subscribers: {topics: ["a.{sub"]}}
+topics | access: {callback: {url: "https://app.example.com"}}, publish: {subscribers: {topics: [a]}}
+perMinute | access: {callback: {url: "https://app.example.com"}}, publish: {subscribers: {perMinute: 0}}
+tokenSecretRef | access: {callback: {url: "https://app.example.com"}}, publish: {subscribers: {}}, runs: {}
+transient | transient: {topics: [a]}
+topics | publish: {tokenSecretRef: {name: keys, key: token}}, transient: {topics: []}
+topics | publish: {tokenSecretRef: {name: keys, key: token}}, transient: {topics: ["a*"]}
 name | publish: {tokenSecretRef: {name: Keys, key: token}}
 retension | retension: {}
 maxage | retention: {maxage: 1h}

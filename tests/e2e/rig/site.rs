@@ -16,11 +16,11 @@ pub const STREAM: &str = "sse_shop_orders";
 /// The smallest spec.
 pub const ANONYMOUS: &str = "access: {anonymous: true}";
 
-/// The channel and its Secret. `spec` is YAML; `publish` is added unless it has a `source`.
+/// The channel and its Secret. `spec` is YAML. Unless it has a `source`, `publish.tokenSecretRef` is added if it is absent.
 pub fn manifest(spec: &str) -> String {
     let mut spec: Value = serde_saphyr::from_str(spec).unwrap();
-    if spec["source"].is_null() {
-        spec["publish"] = json!({"tokenSecretRef": {"name": "orders", "key": "token"}});
+    if spec["source"].is_null() && spec.pointer("/publish/tokenSecretRef").is_none() {
+        spec["publish"]["tokenSecretRef"] = json!({"name": "orders", "key": "token"});
     }
     let metadata = json!({"name": "orders", "namespace": "shop"});
     let strings = json!({"token": TOKEN, "hmac": HMAC});

@@ -29,6 +29,8 @@ def filter_failure(context, failure, case, response):
     query = case.query or {}
     if isinstance(failure, RejectedPositiveData) and "run" in query and ("topic" in query or "from" in query):
         return response.status_code != 400
+    if isinstance(failure, RejectedPositiveData) and "1 to 64 bytes" in response.text:
+        return not any(len(name.encode()) > 64 for name in case.body["subscriptions"])
     return not (
         isinstance(failure, RejectedPositiveData)
         and "limit of 255 bytes" in response.text
