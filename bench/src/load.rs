@@ -38,7 +38,7 @@ pub use self::seating::Seating;
 pub use self::stamp::SMALLEST_PAYLOAD;
 use self::stamp::Stamp;
 use self::subscribers::Subscribers;
-pub use self::target::{Endpoint, Publishing, Subscribing};
+pub use self::target::{Endpoint, Publishing, Shared, Subscribing};
 use self::uploads::Uploads;
 use self::wire::{Dialer, Flow};
 use crate::usage;

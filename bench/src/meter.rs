@@ -28,6 +28,8 @@ pub enum Figure {
     MsEach,
     KibEach,
     KernelKibEach,
+    /// The first, and the server's half of the second.
+    WholeKibEach,
     CpuUsEach,
     CpuUsPerDelivery,
     CpuUsPerEvent,
@@ -110,9 +112,11 @@ impl Baseline {
         generator.subscribe(ways, total)?;
         generator.linger(LINGER)?;
         let (cpu, memory, total) = (Cpu::of(&self.pids)?.since(&self.cpu), Memory::of(&self.pids)?, total as f64);
+        let (data, kernel) = ((memory.data - self.memory.data) / total, (memory.kernel - self.memory.kernel) / total);
         Ok(Figures::from([
-            (Figure::KibEach, (memory.data - self.memory.data) / total),
-            (Figure::KernelKibEach, (memory.kernel - self.memory.kernel) / total),
+            (Figure::KibEach, data),
+            (Figure::KernelKibEach, kernel),
+            (Figure::WholeKibEach, data + kernel / 2.0),
             (Figure::CpuUsEach, cpu.as_secs_f64() * 1e6 / total),
         ]))
     }

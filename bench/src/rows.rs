@@ -8,6 +8,7 @@ pub mod neighbour;
 mod operator;
 mod presence;
 mod runs;
+mod shared;
 mod side_by_side;
 mod stage;
 mod telemetry;
@@ -69,9 +70,9 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         name: "topics",
-        about: "10,000 streams with a topic each, by single POSTs and in batches",
+        about: "10,000 streams with a topic each, by single POSTs, in batches and transient",
         servers: &Kind::ALL,
-        measurements: &["topics", "topics-batched"],
+        measurements: &["topics", "topics-batched", "topics-transient"],
         run: Whole(side_by_side::topics),
     },
     Row {
@@ -83,10 +84,17 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         name: "latency",
-        about: "one stream, one event at a time",
+        about: "one stream, one event at a time, stored and transient",
         servers: &Kind::ALL,
-        measurements: &["latency"],
+        measurements: &["latency", "latency-transient"],
         run: Whole(side_by_side::latency),
+    },
+    Row {
+        name: "shared",
+        about: "memory and a burst for connections with five subscriptions each, beside plain ones",
+        servers: ALONE,
+        measurements: &["unshared-idle", "shared-idle", "unshared-burst", "shared-burst-one", "shared-burst-five"],
+        run: Whole(|rig, _, record| shared::run(rig, record)),
     },
     Row {
         name: "resume",

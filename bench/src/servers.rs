@@ -47,6 +47,8 @@ pub struct Setup {
     pub jwt: bool,
     /// Whether every topic has members, who are told of each other.
     pub presence: bool,
+    /// Whether Tidegate's topics are transient.
+    pub transient: bool,
 }
 
 /// Signs `claims`, for a day.

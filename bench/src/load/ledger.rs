@@ -129,6 +129,10 @@ impl Ledger {
         Ok(due_ns)
     }
 
+    pub fn topic_of(&self, event: u32) -> Result<usize, Fault> {
+        self.events.get(event as usize).map(|event| event.topic).ok_or(Fault::Stray(event))
+    }
+
     pub fn topics(&self) -> usize {
         self.topics.len()
     }

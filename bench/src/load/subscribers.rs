@@ -5,7 +5,7 @@ use mio::Registry;
 
 use super::http1::{self, Part};
 use super::http2;
-use super::ledger::{Cursor, Ledger};
+use super::ledger::{Cursor, Fault, Ledger};
 use super::long_poll::LongPoll;
 use super::roll::Roll;
 use super::stamp::{Scanner, Stamp};
@@ -29,22 +29,41 @@ struct Connection {
 
 struct Stream {
     scanner: Scanner,
-    cursor: Cursor,
+    cursors: Cursors,
     /// Until the stream is open, the end of its body so far, in which to look for the ready text.
     opening: Option<Vec<u8>>,
+    /// How many times that text has yet to come.
+    awaited: usize,
+}
+
+enum Cursors {
+    One(Cursor),
+    /// For each topic.
+    All(Box<[Cursor]>),
 }
 
 impl Stream {
-    /// Says whether `body` completes the ready text.
+    /// Says whether `body` completes the last ready text.
     fn opens_with(&mut self, body: &[u8], ready: &str) -> bool {
         let Some(seen) = &mut self.opening else { return false };
         seen.extend_from_slice(body);
-        if memchr::memmem::find(seen, ready.as_bytes()).is_some() {
+        self.awaited = self.awaited.saturating_sub(memchr::memmem::find_iter(seen, ready.as_bytes()).count());
+        if self.awaited == 0 {
             self.opening = None;
             return true;
         }
-        seen.drain(..seen.len().saturating_sub(ready.len()));
+        seen.drain(..(seen.len() + 1).saturating_sub(ready.len()));
         false
+    }
+
+    fn deliver(&mut self, stamp: &Stamp, body: &[u8], ledger: &mut Ledger, now_ns: u64) -> Result<(), Fault> {
+        match &mut self.cursors {
+            Cursors::One(cursor) => self.scanner.scan(stamp, body, |event| ledger.deliver(cursor, event, now_ns)),
+            Cursors::All(cursors) => self.scanner.scan(stamp, body, |event| {
+                let topic = ledger.topic_of(event)?;
+                ledger.deliver(&mut cursors[topic], event, now_ns)
+            }),
+        }
     }
 }
 
@@ -99,10 +118,17 @@ impl Subscribers {
         };
         for stream in first_stream..first_stream + how.multiplex.unwrap_or(1).min(most) {
             let topic = topic_of(stream);
-            let cursor = ledger.subscribe(topic, how.resumes);
-            self.streams.push(Stream { scanner: Scanner::default(), cursor, opening: Some(Vec::new()) });
+            let (cursors, awaited) = match &how.shared {
+                Some(shared) => (
+                    Cursors::All((0..topics).map(|topic| ledger.subscribe(topic, false)).collect()),
+                    shared.subscriptions,
+                ),
+                None => (Cursors::One(ledger.subscribe(topic, how.resumes)), 1),
+            };
+            self.streams.push(Stream { scanner: Scanner::default(), cursors, opening: Some(Vec::new()), awaited });
+            let body = how.shared.as_ref().map(|shared| shared.body.as_bytes());
             match &mut framing {
-                Framing::Http1(_) | Framing::Poll(_) => http1::write_request(&mut request, &how.endpoint, topic, None),
+                Framing::Http1(_) | Framing::Poll(_) => http1::write_request(&mut request, &how.endpoint, topic, body),
                 Framing::Http2(session) => {
                     session.get(&how.endpoint, topic);
                     request.append(&mut session.outbox);
@@ -140,7 +166,7 @@ impl Subscribers {
                 if let Some(roll) = &mut self.roll {
                     roll.read(*first_stream + offset, body)?;
                 }
-                Ok(stream.scanner.scan(stamp, body, |event| ledger.deliver(&mut stream.cursor, event, now_ns))?)
+                Ok(stream.deliver(stamp, body, ledger, now_ns)?)
             };
             match framing {
                 Framing::Http1(decoder) => decoder.decode(text, |part| take(0, part)),

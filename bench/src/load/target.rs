@@ -110,12 +110,30 @@ pub struct Subscribing {
     pub topic: Option<usize>,
     /// Makes it a long poll: `endpoint` gives the first position, and this is asked from then on.
     pub next_poll: Option<Rc<Endpoint>>,
+    pub shared: Option<Shared>,
+}
+
+/// A shared connection, which is owed the events of every topic.
+#[derive(Clone)]
+pub struct Shared {
+    /// What is posted to open it.
+    pub body: String,
+    /// It is open once the ready text has come so many times.
+    pub subscriptions: usize,
 }
 
 impl Subscribing {
     pub fn new(endpoint: Endpoint, ready: &str) -> Self {
         let endpoint = endpoint.header("accept", "text/event-stream");
-        Self { endpoint, ready: ready.into(), multiplex: None, resumes: false, topic: None, next_poll: None }
+        Self {
+            endpoint,
+            ready: ready.into(),
+            multiplex: None,
+            resumes: false,
+            topic: None,
+            next_poll: None,
+            shared: None,
+        }
     }
 
     pub fn resuming(endpoint: Endpoint) -> Self {

@@ -74,7 +74,7 @@ pub fn is_measured(summary: &Summary, line: &Line, servers: &[Kind]) -> bool {
 
 /// Whether the figure comes from the step whose CPU shares were taken.
 pub fn is_timed(line: &Line) -> bool {
-    !matches!(line.figure, Figure::KibEach | Figure::CpuUsEach)
+    !matches!(line.figure, Figure::KibEach | Figure::WholeKibEach | Figure::CpuUsEach)
 }
 
 pub fn cell(summary: &Summary, line: &Line, server: Kind) -> String {

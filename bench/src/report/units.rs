@@ -14,6 +14,7 @@ impl Figure {
             Self::MsEach => "ms each",
             Self::KibEach => "KiB each",
             Self::KernelKibEach => "KiB each in the kernel, both ends",
+            Self::WholeKibEach => "KiB each, with the kernel's share",
             Self::CpuUsEach => "µs of CPU to open each",
             Self::CpuUsPerDelivery => "µs of CPU a delivery",
             Self::CpuUsPerEvent => "µs of CPU an event",

@@ -5,11 +5,11 @@ use anyhow::Result;
 use super::stage::Stage;
 use super::{PUBLISHERS, Record};
 use crate::load::Pace;
-use crate::meter::Figure;
+use crate::meter::{Figure, Figures};
 use crate::rig::Rig;
 use crate::servers::{Kind, Setup};
 
-const FAST: Setup = Setup { tls: false, frugal: false, jwt: false, presence: false };
+const FAST: Setup = Setup { tls: false, frugal: false, jwt: false, presence: false, transient: false };
 
 fn stage(rig: &Rig, kind: Kind, setup: Setup, topics: usize) -> Result<Stage> {
     Stage::new(rig, kind.start(rig, setup)?, topics)
@@ -44,7 +44,11 @@ pub fn paced(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
 
 /// A stream for each topic, and one event in each, so that no measured event is its topic's first.
 pub fn topic_each(rig: &Rig, kind: Kind, streams: usize) -> Result<Stage> {
-    let mut stage = stage(rig, kind, FAST, streams)?;
+    topic_each_with(rig, kind, FAST, streams)
+}
+
+fn topic_each_with(rig: &Rig, kind: Kind, setup: Setup, streams: usize) -> Result<Stage> {
+    let mut stage = stage(rig, kind, setup, streams)?;
     stage.subscribe(streams, None)?;
     stage.publish(PUBLISHERS, Pace::Count(streams as u64))?;
     Ok(stage)
@@ -56,10 +60,26 @@ pub fn topics(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
     let single = stage.publish(PUBLISHERS, pace)?;
     record(single.clone())?;
     match stage.server.batching()? {
-        Some(batching) => record(stage.publish_with(&batching, PUBLISHERS, pace)?),
+        Some(batching) => record(stage.publish_with(&batching, PUBLISHERS, pace)?)?,
         // A server that takes no batches competes with its best.
-        None => record(single),
+        None => record(single.clone())?,
     }
+    drop(stage);
+    transient(rig, kind, single, record, |setup| {
+        topic_each_with(rig, kind, setup, rig.scaled(10_000))?.publish(PUBLISHERS, pace)
+    })
+}
+
+/// Measures the same again with transient events. Any other server, and a baseline, competes with the `usual` figures.
+fn transient(
+    rig: &Rig,
+    kind: Kind,
+    usual: Figures,
+    record: Record,
+    measure: impl FnOnce(Setup) -> Result<Figures>,
+) -> Result<()> {
+    let has_them = kind == Kind::Tidegate && !rig.is_on_baseline;
+    record(if has_them { measure(Setup { transient: true, ..FAST })? } else { usual })
 }
 
 /// A topic for each user, who has a token for it.
@@ -80,10 +100,15 @@ pub fn jwt(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
 }
 
 pub fn latency(rig: &Rig, kind: Kind, record: Record) -> Result<()> {
-    let mut stage = stage(rig, kind, FAST, 1)?;
-    stage.subscribe(1, None)?;
-    stage.publish(1, Pace::Count(100))?;
-    record(stage.publish(1, Pace::OneAtATime(rig.burst_time() / 4))?)
+    let measure = |setup| {
+        let mut stage = stage(rig, kind, setup, 1)?;
+        stage.subscribe(1, None)?;
+        stage.publish(1, Pace::Count(100))?;
+        stage.publish(1, Pace::OneAtATime(rig.burst_time() / 4))
+    };
+    let usual = measure(FAST)?;
+    record(usual.clone())?;
+    transient(rig, kind, usual, record, measure)
 }
 
 pub fn resume(rig: &Rig, kind: Kind, record: Record) -> Result<()> {

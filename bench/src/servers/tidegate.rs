@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{BATCH, JWT_SECRET, PUBLISH_TOKEN, Rooms, Server, Setup, room_names, token};
-use crate::load::{Endpoint, Publishing, Subscribing, Telling};
+use crate::load::{Endpoint, Publishing, Shared, Subscribing, Telling};
 use crate::process::{Process, free_ports, listens};
 use crate::rig::Rig;
 
@@ -146,6 +146,9 @@ impl Tidegate {
             if options.setup.presence {
                 channel["spec"]["presence"] = json!({"topics": ["*"]});
             }
+            if options.setup.transient {
+                channel["spec"]["transient"] = json!({"topics": [">"]});
+            }
             channel
         });
         fs::write(folder.path().join(MANIFESTS), documents(channels.chain([secret("bench")])))?;
@@ -222,6 +225,15 @@ impl Tidegate {
     pub fn polling(&self) -> Result<Subscribing> {
         let url = self.url("c0/events?topic=t{topic}");
         Ok(Subscribing::polling(Endpoint::parse(&url)?, Endpoint::parse(&format!("{url}&wait=60s"))?))
+    }
+
+    /// How one connection subscribes to every channel.
+    pub fn sharing(&self) -> Result<Subscribing> {
+        let channels = 0..self.options.channels.unwrap_or(1);
+        let list: Value = channels.clone().map(|number| (format!("s{number}"), format!("bench/c{number}"))).collect();
+        let endpoint = Endpoint::parse(&format!("{}/channels/-/stream", self.options.setup.origin(self.port)))?;
+        let shared = Shared { body: json!({"subscriptions": list}).to_string(), subscriptions: channels.len() };
+        Ok(Subscribing { shared: Some(shared), ..Subscribing::new(endpoint, "event: ready") })
     }
 
     /// How the user of this topic subscribes, with a cookie that names it.
