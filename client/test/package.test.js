@@ -95,7 +95,7 @@ suite("the package", () => {
           minify: true,
           external: [binding],
         });
-        assert.equal(/presence|joined/.test(outputFiles[0].text), name === "usePresence", `${binding} ${name}`);
+        assert.equal(/app\.presence|joined/.test(outputFiles[0].text), name === "usePresence", `${binding} ${name}`);
       }
     }
   });
