@@ -209,6 +209,14 @@ pub(crate) const RULES: &[Rule<OnSpec>] = &[
         holds: |spec, _| spec.transient.iter().all(|transient| !transient.topics.is_empty()),
     },
     Rule {
+        field: "spec.transient",
+        cel: "self.topics.all(topic, !topic.contains('{'))",
+        message: "topics are the same for everybody, and take no {claim}: write * in its place",
+        holds: |spec, _| {
+            spec.transient.iter().flat_map(|transient| &transient.topics).all(|topic| !topic.contains('{'))
+        },
+    },
+    Rule {
         field: "spec.cors",
         cel: "!(self.allowCredentials && '*' in self.allowedOrigins)",
         message: "allowCredentials can't go with the origin *: list the origins",

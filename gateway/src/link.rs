@@ -61,14 +61,6 @@ impl Link {
         either!(self, link => link.is_blocked())
     }
 
-    /// Whether anything is still unsent, even if it is another branch's.
-    pub fn is_backed_up(&self) -> bool {
-        match self {
-            Self::Whole(whole) => whole.is_blocked(),
-            Self::Branch(branch) => branch.is_backed_up(),
-        }
-    }
-
     pub fn is_stalled(&self, now: u64) -> bool {
         either!(self, link => link.is_stalled(now))
     }
@@ -84,6 +76,15 @@ impl Link {
     #[inline]
     pub fn send(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
         either!(self, link => link.send(chunk, now))
+    }
+
+    /// Sends a chunk that may be dropped, unless the reader is behind. Tells whether it did.
+    pub fn offer(&mut self, chunk: &Chunk, now: u64) -> io::Result<bool> {
+        match self {
+            _ if self.is_blocked() => Ok(false),
+            Self::Whole(whole) => whole.send(chunk, now).map(|()| true),
+            Self::Branch(branch) => branch.offer(chunk, now),
+        }
     }
 
     pub fn finish(&mut self, chunk: Option<&Chunk>, now: u64) -> io::Result<()> {

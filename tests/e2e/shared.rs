@@ -34,6 +34,7 @@ async fn streams_runs_and_rooms_of_several_namespaces_each_have_their_own_positi
         "none": "shop/orders?topic=other&run=open",
         "room": format!("blog/rooms?topic=room.1&presence=true&token={}", token(json!({}))),
         "typo": "shop/order",
+        "url": "http://127.0.0.1/channels/shop/orders",
         "bad": "shop/orders?topic=a..b",
         "bare": "shop/orders?topic=chat&run=latest&control=none",
     });
@@ -47,7 +48,7 @@ async fn streams_runs_and_rooms_of_several_namespaces_each_have_their_own_positi
     assert_eq!(page.expect("room", "presence").await.json()["members"], json!([{"subject": "ann"}]));
     assert_eq!(page.expect_reason("none", "close", "no-run").await["status"], 204);
     assert_eq!(page.expect_reason("typo", "close", "not-found").await["status"], 404);
-    for (name, cause) in [("bad", "empty segment"), ("bare", "no parameter control")] {
+    for (name, cause) in [("url", "NAMESPACE/NAME"), ("bad", "empty segment"), ("bare", "no parameter control")] {
         let data = page.expect_reason(name, "close", "bad-request").await;
         assert!(data["detail"].as_str().unwrap().contains(cause), "{data}");
     }

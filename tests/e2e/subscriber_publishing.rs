@@ -80,10 +80,10 @@ async fn a_subscriber_publishes_only_where_it_may_both_publish_and_read_and_does
     refusal(batch(&site.dev, "ann", json!([{"topic": "chat.red", "data": 1}, {"topic": "news", "data": 2}])), 403)
         .await;
     for claims in [json!({"sub": null, "team": "red"}), json!({"sub": "a".repeat(513), "team": "red"})] {
-        assert!(refusal(to(&site.dev, "chat.red").bearer_auth(token(claims)), 403).await.contains("subject"));
+        assert!(refusal(to(&site.dev, "chat.red").bearer_auth(token(claims)), 403).await.contains("user id"));
     }
     refusal(to(&site.dev, "chat.red").bearer_auth(token(json!({"team": "red", "exp": 1}))), 401).await;
-    assert!(refusal(to(&site.dev, "chat.red").bearer_auth(&TOKEN[1..]), 401).await.contains("no right publish token"));
+    assert!(refusal(to(&site.dev, "chat.red").bearer_auth(&TOKEN[1..]), 401).await.contains("publish token either"));
     for route in ["runs?topic=chat.red", "runs/a?topic=chat.red", "revocations?subject=bo"] {
         let url = site.dev.url(&format!("{PATH}/{route}"));
         refusal(as_ann(site.dev.http.post(&url).body(r#"{"subject":"bo"}"#)), 401).await;

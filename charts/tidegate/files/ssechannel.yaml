@@ -553,6 +553,8 @@ spec:
                 x-kubernetes-validations:
                 - message: topics must list at least one, such as typing.*
                   rule: size(self.topics) > 0
+                - message: "topics are the same for everybody, and take no {claim}: write * in its place"
+                  rule: self.topics.all(topic, !topic.contains('{'))
             required:
             - access
             type: object

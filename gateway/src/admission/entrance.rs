@@ -83,9 +83,12 @@ impl Entrance<'_> {
     pub async fn admit_sender(&self, caller: &dyn Caller, topics: &[Pattern]) -> Result<Box<str>, Refusal> {
         let authorization = self.authorize_reader(caller, topics).await?;
         let subject = match authorization.principal.as_ref().and_then(|principal| principal.subject.as_ref()) {
-            None => Err("a subscriber needs a subject to publish, and this one has none".to_owned()),
+            None => {
+                Err("a subscriber needs a user id to publish: the claim sub, or the subject of the app's answer"
+                    .to_owned())
+            }
             Some(subject) if subject.len() > MOST_SENDER_BYTES => {
-                Err(format!("the subject of a subscriber that publishes has a limit of {MOST_SENDER_BYTES} bytes"))
+                Err(format!("the user id of a subscriber that publishes has a limit of {MOST_SENDER_BYTES} bytes"))
             }
             Some(subject) => Ok(subject.clone()),
         };

@@ -97,24 +97,26 @@ impl Connection {
 
     /// `events` is how many the chunk has.
     pub fn send(&mut self, chunk: &Chunk, events: usize, metrics: &ChannelMetrics, now: u64) -> Result<(), Ending> {
+        self.link.send(chunk, now).map_err(|_| Ending::ClientClosed)?;
         (self.last_write, self.has_missed_heartbeat) = (now, false);
-        self.send_transient(chunk, events, metrics, now)
+        self.count(chunk, events, metrics);
+        Ok(())
     }
 
-    /// The same for events that have no ids. They don't put the heartbeat off, since only its id keeps the reader's
-    /// position within retention.
-    pub fn send_transient(
-        &mut self,
-        chunk: &Chunk,
-        events: usize,
-        metrics: &ChannelMetrics,
-        now: u64,
-    ) -> Result<(), Ending> {
-        self.link.send(chunk, now).map_err(|_| Ending::ClientClosed)?;
+    /// The same for transient events, unless the reader is behind. Tells whether they were sent. They don't put the
+    /// heartbeat off, since only its id keeps the reader's position within retention.
+    pub fn offer(&mut self, chunk: &Chunk, events: usize, metrics: &ChannelMetrics, now: u64) -> Result<bool, Ending> {
+        let is_sent = self.link.offer(chunk, now).map_err(|_| Ending::ClientClosed)?;
+        if is_sent {
+            self.count(chunk, events, metrics);
+        }
+        Ok(is_sent)
+    }
+
+    fn count(&mut self, chunk: &Chunk, events: usize, metrics: &ChannelMetrics) {
         self.events += events as u64;
         metrics.deliveries.inc_by(events as u64);
         metrics.sent_bytes.inc_by(chunk.len() as u64);
-        Ok(())
     }
 
     pub fn say<'a>(

@@ -23,7 +23,7 @@ pub fn deliver(audience: &mut Audience, connections: &mut Connections) -> bool {
         match queue.step(&audience.groups) {
             Step::Visit(key, round) => {
                 let outcome = visit(audience, connections, key, round);
-                skipped += if outcome == Ok(Visited::Behind) { round.events } else { 0 };
+                skipped += if outcome == Ok(false) { round.events } else { 0 };
                 end_on(outcome.map(drop), audience, connections, key);
             }
             Step::Prepared(work) => audience.turn.work += work,
@@ -41,38 +41,24 @@ fn has_stored_events_waiting(Audience { feed, progress, groups, .. }: &Audience)
     groups.waiting() > 0 || groups.is_routing() || (epoch, head.sequence) != (progress.epoch, progress.routed.sequence)
 }
 
-#[derive(PartialEq)]
-enum Visited {
-    Served,
-    Behind,
-    /// It has left the group since the round began.
-    Gone,
-}
-
-fn visit(audience: &mut Audience, connections: &mut Connections, key: Key, round: &Round) -> Result<Visited, Ending> {
-    let state = |audience: &Audience, connections: &mut Connections| match connections.find(audience.key, key) {
-        Some((connection, subscription))
-            if Rc::ptr_eq(&audience.groups.get(subscription.membership).request, &round.request) =>
-        {
-            let keeps_up = subscription.phase == Phase::Live && !connection.link.is_backed_up();
-            if keeps_up { Visited::Served } else { Visited::Behind }
-        }
-        _ => Visited::Gone,
+/// Tells whether the member has been sent the round's events.
+fn visit(audience: &mut Audience, connections: &mut Connections, key: Key, round: &Round) -> Result<bool, Ending> {
+    // It may have left the group since the round began. A review too may move it, or pause it.
+    let is_in_step = |audience: &Audience, connections: &mut Connections| {
+        connections.find(audience.key, key).is_some_and(|(_, subscription)| {
+            let group = audience.groups.get(subscription.membership);
+            Rc::ptr_eq(&group.request, &round.request)
+                && subscription.phase == Phase::Live
+                && audience.progress.is_in_step(subscription, group)
+        })
     };
     audience.turn.work += 1;
-    // A review may pause the subscription, or move it to another group.
-    if state(audience, connections) == Visited::Served {
-        review(audience, connections, key)?;
-    }
-    let visited = state(audience, connections);
-    if visited == Visited::Served {
+    let is_sent = is_in_step(audience, connections)
+        && review(audience, connections, key)?
+        && is_in_step(audience, connections)
+        && connections.get(key).0.offer(&round.chunk, round.events, &audience.channel.metrics, audience.turn.now)?;
+    if is_sent {
         audience.turn.count_write(round.chunk.len());
-        connections.get(key).0.send_transient(
-            &round.chunk,
-            round.events,
-            &audience.channel.metrics,
-            audience.turn.now,
-        )?;
     }
-    Ok(visited)
+    Ok(is_sent)
 }

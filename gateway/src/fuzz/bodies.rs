@@ -62,7 +62,7 @@ pub fn subscriptions(input: &[u8]) -> bool {
         let ["event: ping", data, "id:", "", ""] = lines[..] else { panic!("{mark:?}") };
         let data: Value = serde_json::from_str(&data["data: ".len()..]).expect("JSON");
         assert_eq!(data["subscription"], listed.name);
-        assert!(!listed.target().0.contains('?'));
+        assert!(accepted(listed.target()).is_none_or(|(channel, _)| !channel.contains('?')));
     }
     true
 }

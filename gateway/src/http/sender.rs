@@ -10,7 +10,7 @@ use super::{
     body::{Payload, stranger},
     call::Call,
     caller::{self, Sources},
-    cors,
+    cors, publisher,
 };
 use crate::{
     admission::{Lapse, limits::Client},
@@ -84,11 +84,11 @@ impl Call<'_> {
         })?;
         let subject = self.entrance().admit_sender(self, &topics).await.map_err(|refusal| match refusal.kind {
             Kind::Unauthorized
-                if config.publish_tokens.is_some() && caller::header(self.request, header::ORIGIN).is_none() =>
+                if config.publish_tokens.is_some()
+                    && publisher::offered(self.request).next().is_some()
+                    && caller::header(self.request, header::ORIGIN).is_none() =>
             {
-                refusal
-                    .kind
-                    .because(format_args!("this has no right publish token, and as a subscriber's: {}", refusal.detail))
+                refusal.kind.because(format_args!("{}. It isn't the channel's publish token either", refusal.detail))
             }
             _ => refusal,
         })?;

@@ -104,11 +104,11 @@ impl SharedRequest {
     }
 
     async fn decide(&self, listed: &Listed) -> Outcome {
-        let (Self { state, fanout, request }, (name, query)) = (self, listed.target());
-        let call = state.catalog.find(name).map(|channel| {
-            let call = Call::new(state, fanout, request, channel);
+        let Self { state, fanout, request } = self;
+        let call = listed.target().and_then(|(name, query)| {
+            let call = Call::new(state, fanout, request, state.catalog.find(name)?);
             let no_ambient = cors::why_no_cookies(request, &call.settings.config.cors);
-            Call { sources: Sources { query, authorization: false, no_ambient }, ..call }
+            Ok(Call { sources: Sources { query, authorization: false, no_ambient }, ..call })
         });
         let decision = match &call {
             Ok(call) => call.decide_as_branch().await,
@@ -145,6 +145,9 @@ impl Call<'_> {
             shared::check_for_control(&query)?;
             self.decide(query.last("lastEventId").as_ref().map(Option::as_deref)).await
         };
-        account.scheduled(Standing::Stranger, Box::pin(decide)).await
+        account
+            .scheduled(Standing::Stranger, Box::pin(decide))
+            .await
+            .map_err(|refusal| shared::explain(refusal, &query))
     }
 }

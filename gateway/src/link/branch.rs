@@ -19,6 +19,9 @@ use crate::{
     shares::{Account, Held, Resource},
 };
 
+/// How much a branch may [offer](Branch::offer) while others have the connection backed up.
+const SQUEEZED_IN: usize = 4096;
+
 /// One that is dropped before it has [finished](Self::finish) cuts the connection, since nothing else would tell its
 /// reader.
 pub struct Branch {
@@ -45,6 +48,8 @@ struct Slot {
     account: Option<Arc<Account>>,
     /// While it is blocked: where its last write ends, among the trunk's bytes.
     unsent_until: Option<u64>,
+    /// The bytes of its offers that are unsent, and where the last of them ends.
+    offered: (usize, u64),
     /// Its own part of the trunk's bytes.
     queued: u64,
     is_finished: bool,
@@ -70,6 +75,7 @@ impl Branch {
             mark: Chunk::of(&mark),
             account: None,
             unsent_until: None,
+            offered: (0, 0),
             queued: 0,
             is_finished: false,
         };
@@ -101,10 +107,6 @@ impl Branch {
         self.trunk.borrow().slots[self.place].unsent_until.is_some()
     }
 
-    pub(super) fn is_backed_up(&self) -> bool {
-        self.trunk.borrow().response.as_ref().is_some_and(Whole::is_blocked)
-    }
-
     pub(super) fn is_stalled(&self, now: u64) -> bool {
         self.trunk.borrow().response.as_ref().is_some_and(|response| response.is_stalled(now))
     }
@@ -120,13 +122,23 @@ impl Branch {
     #[inline(never)]
     pub(super) fn send(&mut self, chunk: &Chunk, now: u64) -> io::Result<()> {
         let trunk = &mut *self.trunk.borrow_mut();
-        let (response, slot) = (trunk.response.as_mut().ok_or(ErrorKind::BrokenPipe)?, &mut trunk.slots[self.place]);
-        let mark = slot.mark.as_ref().filter(|_| trunk.speaker.replace(self.place) != Some(self.place));
-        let bytes = response.send_all(mark.into_iter().chain([chunk]), now)? as u64;
-        (trunk.queued, slot.queued) = (trunk.queued + bytes, slot.queued + bytes);
-        slot.unsent_until = Some(trunk.queued);
+        trunk.slots[self.place].unsent_until = Some(trunk.queue(self.place, chunk, now)?);
         trunk.unblock(self.place);
         Ok(())
+    }
+
+    /// A little gets in behind the others' bytes. It doesn't block the branch, whose next stored event would then wait.
+    pub(super) fn offer(&mut self, chunk: &Chunk, now: u64) -> io::Result<bool> {
+        if !self.trunk.borrow().response.as_ref().is_some_and(Whole::is_blocked) {
+            return self.send(chunk, now).map(|()| true);
+        }
+        let trunk = &mut *self.trunk.borrow_mut();
+        let bytes = trunk.slots[self.place].offered.0 + chunk.len();
+        if bytes <= SQUEEZED_IN {
+            trunk.slots[self.place].offered = (bytes, trunk.queue(self.place, chunk, now)?);
+            trunk.unblock(self.place);
+        }
+        Ok(bytes <= SQUEEZED_IN)
     }
 
     /// The last branch to finish ends the body.
@@ -166,12 +178,24 @@ impl Drop for Branch {
 }
 
 impl Trunk {
+    /// Gives where the chunk ends.
+    fn queue(&mut self, place: usize, chunk: &Chunk, now: u64) -> io::Result<u64> {
+        let (response, slot) = (self.response.as_mut().ok_or(ErrorKind::BrokenPipe)?, &mut self.slots[place]);
+        let mark = slot.mark.as_ref().filter(|_| self.speaker.replace(place) != Some(place));
+        let bytes = response.send_all(mark.into_iter().chain([chunk]), now)? as u64;
+        (self.queued, slot.queued) = (self.queued + bytes, slot.queued + bytes);
+        Ok(self.queued)
+    }
+
     /// Unblocks the branches whose bytes have left, and wakes those other than the caller.
     fn unblock(&mut self, caller: usize) {
         let (unsent, queued) = (self.response.as_ref().and_then(Whole::unsent_bytes), self.queued);
         // While TLS holds the rest, those that are blocked stay so, and see to that.
         let has_left = |end: &mut u64| unsent.is_none_or(|unsent| (1..=queued - *end).contains(&(unsent as u64)));
         for (place, slot) in self.slots.iter_mut().enumerate() {
+            if has_left(&mut slot.offered.1) {
+                slot.offered.0 = 0;
+            }
             if slot.unsent_until.take_if(has_left).is_some() && place != caller {
                 self.wakers.0.lock()[place].iter().for_each(Waker::wake_by_ref);
             }

@@ -27,11 +27,14 @@ pub struct Listed {
 }
 
 impl Listed {
-    /// The channel's `namespace/name`, unchecked, and the parameters.
-    pub fn target(&self) -> (&str, Query<'_>) {
+    /// The channel's `namespace/name`, which may be no channel's, and the parameters.
+    pub fn target(&self) -> Result<(&str, Query<'_>), Refusal> {
         let (path, query) = self.target.split_once('?').unwrap_or((&self.target, ""));
         let path = path.strip_prefix("/channels/").unwrap_or(path);
-        (path.strip_suffix('/').unwrap_or(path), Query(query))
+        match path.strip_suffix('/').unwrap_or(path) {
+            name if name.matches('/').count() == 1 => Ok((name, Query(query))),
+            _ => Err(Kind::BadRequest.because("write a subscription as NAMESPACE/NAME?PARAMETERS")),
+        }
     }
 
     /// What precedes its events. No publisher can send a `ping`.
@@ -99,6 +102,15 @@ pub fn check_for_control(query: &Query<'_>) -> Result<(), Refusal> {
     query.last("control")?.map_or(Ok(()), |_| Err(Kind::BadRequest.because(detail)))
 }
 
+/// A refusal for want of a token advises places that don't count here.
+pub fn explain(mut refusal: Refusal, query: &Query<'_>) -> Refusal {
+    if refusal.kind == Kind::Unauthorized && query.as_written("token").next().is_none() {
+        refusal.detail +=
+            ". On a shared connection, only the subscription's own token parameter counts, and no Authorization";
+    }
+    refusal
+}
+
 /// The last words of a subscription that is refused. `delay` is its wait, if it may come back.
 pub fn refused(refusal: &Refusal, delay: Duration) -> String {
     let (reason, status) = (refusal.kind.reason(), refusal.kind.status().as_u16());
@@ -127,7 +139,7 @@ mod tests {
     fn a_name_stays_text_in_its_mark() {
         let list =
             parse(br#" {"subscriptions": {"a\n\nid: 7": "/channels/shop/orders/?topic=a?b"}, "later": 1}"#).unwrap();
-        let (channel, Query(query)) = list[0].target();
+        let (channel, Query(query)) = list[0].target().unwrap();
         assert_eq!((channel, query), ("shop/orders", "topic=a?b"));
         assert_eq!(list[0].mark(), "event: ping\ndata: {\"subscription\":\"a\\n\\nid: 7\"}\nid:\n\n");
     }

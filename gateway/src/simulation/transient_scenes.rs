@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     catalog::channel::Channel,
-    link::pipe::Pipe,
+    link::{Branch, Way, pipe::Pipe},
     log::simulated::{Limits, Server},
     shares::Resource,
     transient::{Parcel, Record},
@@ -103,6 +103,33 @@ fn many_events_reach_many_groups_once_and_in_order_beside_a_stored_one() {
             assert!(words.contains("card"));
         }
         assert_eq!(board.channel.account.used(Resource::Transients), 0);
+    });
+}
+
+#[test]
+fn a_siblings_backlog_on_a_shared_connection_keeps_out_only_a_flood_and_that_holds_no_stored_event_back() {
+    simulate(1, async {
+        let (board, prices, (ours, pipe)) = (Board::new(), Server::new(Limits::default()), Pipe::pair(4096));
+        let branches = Branch::split(ours.into(), ["a", "b"].map(|name| format!(": {name}\n\n")).into_iter(), 0);
+        for (branch, channel) in
+            branches.into_iter().zip([&board.gateway.add_channel("prices", &prices), &board.channel])
+        {
+            board
+                .gateway
+                .open(Way::Branch(branch), board.gateway.subscription(channel, "", None).await.unwrap().unwrap());
+        }
+        listen(&pipe, SECOND).await;
+        publish(&prices, vec!["p".repeat(200); 1000]);
+        sleep(SECOND).await;
+        for _ in 0..1000 {
+            board.send(&["typing.1"]);
+            sleep(SECOND / 1000).await;
+        }
+        publish(&board.server, ["card"]);
+        sleep(SECOND).await;
+        let words = listen(&pipe, SECOND).await.0;
+        assert!((200..300).contains(&words.matches("typing.1").count()), "{}", words.matches("typing.1").count());
+        assert!(words.contains("typing.1 card pp"));
     });
 }
 

@@ -1,6 +1,13 @@
 //! Sends this gateway's transient events to all others through NATS, and takes theirs.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
@@ -14,7 +21,7 @@ use tracing::warn;
 
 use super::Record;
 use crate::{
-    protocol::refusal::{Reconnect, Refusal},
+    protocol::refusal::{Kind, Reconnect, Refusal},
     shares::{Account, Resource},
 };
 
@@ -34,23 +41,19 @@ const EVENT_OVERHEAD: usize = 64;
 
 pub struct Relay {
     nats: Nats,
-    outbox: Mutex<Outbox>,
+    /// Messages, each with the time of its first event.
+    outbox: Mutex<VecDeque<(Instant, Vec<u8>)>>,
     filled: Notify,
+    /// NATS's, or zero until it has told. Each event goes alone till then.
+    max_payload: AtomicUsize,
     /// Why events can't reach other gateways, although NATS is there.
     fault: RwLock<Option<String>>,
 }
 
-struct Outbox {
-    /// Each with the time of its first event.
-    messages: VecDeque<(Instant, Vec<u8>)>,
-    message_bytes: usize,
-}
-
 impl Relay {
     pub fn new(nats: &Nats) -> Self {
-        // Until the server has told its `max_payload`, each event goes alone.
-        let outbox = Mutex::new(Outbox { messages: VecDeque::new(), message_bytes: 0 });
-        Self { nats: nats.clone(), outbox, filled: Notify::new(), fault: RwLock::default() }
+        let (outbox, filled, max_payload, fault) = Default::default();
+        Self { nats: nats.clone(), outbox, filled, max_payload, fault }
     }
 
     /// Call before [`send`](Self::send). It spends some of the namespace's share.
@@ -59,18 +62,23 @@ impl Relay {
             let detail = format_args!("not published: transient events can't reach the other gateways, since {fault}");
             return Err(Reconnect::Unavailable.because(detail));
         }
+        let most = self.max_payload.load(Relaxed);
+        if most > 0 && records.iter().any(|record| record.size() > most) {
+            return Err(Kind::TooLarge.because("a transient event is larger than the max_payload of NATS"));
+        }
         let bytes = records.iter().map(|record| EVENT_OVERHEAD + record.size()).sum();
         account.spend(Resource::Relayed, bytes, Duration::from_secs(1))
     }
 
     pub fn send(&self, records: &[Record<'_>]) {
-        let Outbox { messages, message_bytes } = &mut *self.outbox.lock();
+        let (mut messages, most) = (self.outbox.lock(), MESSAGE_BYTES.min(self.max_payload.load(Relaxed)));
         if messages.is_empty() {
             self.filled.notify_one();
         }
         for record in records {
-            if messages.back().is_none_or(|(_, last)| last.len() + record.size() > *message_bytes) {
-                messages.drain(..messages.len().saturating_sub(MOST_MESSAGES));
+            if messages.back().is_none_or(|(_, last)| last.len() + record.size() > most) {
+                let surplus = messages.len().saturating_sub(MOST_MESSAGES);
+                messages.drain(..surplus);
                 messages.push_back((Instant::now(), Vec::new()));
             }
             messages.back_mut().into_iter().for_each(|(_, last)| record.write(last));
@@ -92,7 +100,7 @@ impl Relay {
                 }
             };
             tokio::select! {
-                () = unwanted => self.outbox.lock().messages.clear(),
+                () = unwanted => self.outbox.lock().clear(),
                 () = self.keep_connected(&receive) => {}
             }
         }
@@ -131,7 +139,7 @@ impl Relay {
         mut messages: impl Stream<Item = Bytes> + Unpin,
         receive: &impl AsyncFn(&[u8]),
     ) -> BroadcastEnd {
-        self.outbox.lock().message_bytes = MESSAGE_BYTES.min(broadcast.max_payload());
+        self.max_payload.store(broadcast.max_payload(), Relaxed);
         let receiving = async {
             while let Some(message) = messages.next().await {
                 receive(&message).await;
@@ -153,7 +161,7 @@ impl Relay {
     /// Never ends.
     async fn empty_outbox(&self, broadcast: &Broadcast) {
         loop {
-            let Some((since, message)) = self.outbox.lock().messages.pop_front() else {
+            let Some((since, message)) = self.outbox.lock().pop_front() else {
                 self.filled.notified().await;
                 continue;
             };
@@ -161,7 +169,7 @@ impl Relay {
                 broadcast.send(message.into()).await;
             }
             // The last one is still being filled.
-            if self.outbox.lock().messages.len() < 2 {
+            if self.outbox.lock().len() < 2 {
                 sleep(GATHERING).await;
             }
         }

@@ -107,6 +107,7 @@ perMinute | access: {callback: {url: "https://app.example.com"}}, publish: {subs
 tokenSecretRef | access: {callback: {url: "https://app.example.com"}}, publish: {subscribers: {}}, runs: {}
 transient | transient: {topics: [a]}
 topics | publish: {tokenSecretRef: {name: keys, key: token}}, transient: {topics: []}
+topics | publish: {tokenSecretRef: {name: keys, key: token}}, transient: {topics: [a, "typing.{org}.*"]}
 topics | publish: {tokenSecretRef: {name: keys, key: token}}, transient: {topics: ["a*"]}
 name | publish: {tokenSecretRef: {name: Keys, key: token}}
 retension | retension: {}

@@ -26,7 +26,8 @@ async fn a_token_counts_only_for_its_own_subscription_and_a_revocation_ends_only
     });
     let mut page = SharedStream::open(site.dev.sharing(list).bearer_auth(&ann).query(&[("token", &ann)])).await;
     page.expect_reason("nosy", "close", "forbidden").await;
-    assert_eq!(page.expect_reason("nobody", "close", "unauthorized").await["status"], 401);
+    let refused = page.expect_reason("nobody", "close", "unauthorized").await;
+    assert!(refused["status"] == 401 && refused["detail"].to_string().contains("subscription's own"), "{refused}");
     for name in ["ann", "bo"] {
         assert_eq!(page.expect(name, "ready").await.json()["topics"], json!([format!("user.{name}")]));
     }

@@ -48,3 +48,10 @@ async fn a_nats_with_no_room_for_their_connection_is_named_too() {
     assert!(refusal(site.dev.post(TYPING), 503).await.contains("no connection for them"));
     site.dev.publish(PATH, "stored").await;
 }
+
+#[tokio::test]
+async fn one_that_nats_could_not_carry_is_refused() {
+    let site = Site::with(NatsServer::with_config("max_payload: 32768").await, SPEC, &[]).await;
+    until_relayed(&site.dev, &mut site.gateway(&[]).await.live(TYPING).await).await;
+    assert!(refusal(site.dev.post(TYPING).body("x".repeat(40_000)), 413).await.contains("max_payload"));
+}
