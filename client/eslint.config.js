@@ -13,11 +13,11 @@ export default defineConfig(
   { files: ["**/react.ts", "**/*.{tsx,jsx}"], extends: [reactHooks.configs.flat.recommended] },
   { files: ["**/*.jsx"], languageOptions: { parserOptions: { ecmaFeatures: { jsx: true } } } },
   {
-    files: ["**/{console,browser,chat,clients,django,gap,notifications,test,manual}/**/*.{js,jsx}"],
+    files: ["**/{console,board,browser,chat,clients,django,gap,notifications,test,manual}/**/*.{js,jsx}"],
     languageOptions: { globals: globals.browser },
   },
   {
-    files: ["**/{scripts,backend,chat,notifications,test,cluster,manual}/**/*.{js,mjs}"],
+    files: ["**/{scripts,backend,board,chat,notifications,test,cluster,manual}/**/*.{js,mjs}"],
     languageOptions: { globals: globals.node },
   },
   {

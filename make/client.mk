@@ -1,5 +1,5 @@
 # The npm package, the console's scripts and the examples.
-.PHONY: client-build client-lint client-test client-dist client-examples recipes-build
+.PHONY: board client-build client-lint client-test client-dist client-examples recipes-build
 
 CLIENT_MODULES := client/node_modules/.package-lock.json
 
@@ -49,3 +49,8 @@ client-dist: client-build
 
 client-examples: client-build
 	node client/scripts/examples.js
+
+# Serves examples/board until Ctrl-C. PORT, GATEWAY_PORT and CONSOLE_PORT move its ports.
+board: client-build
+	cargo build --locked --bin tidegate
+	@exec node examples/board/start.mjs
