@@ -19,8 +19,8 @@ export interface Wish {
   user?: string;
   /** All else that a connection is made from. */
   request?: string;
-  /** A token given as text. */
-  token?: string;
+  /** A token given as text, or whether there is a function for it. */
+  token?: string | boolean;
 }
 
 /** A subscription's state, and the wish that it was serving. */
@@ -46,7 +46,7 @@ export function wishOf<T>(address: Address, options: Options<T>): Wish {
     channel: `${url.origin}${url.pathname.replace(/\/$/, "")} ${url.searchParams.get("run")}`,
     user: shared?.user || undefined,
     request: JSON.stringify([sets, query, from, persist, shared, transport, flags]),
-    token: typeof options.token === "string" ? options.token : undefined,
+    token: typeof options.token === "string" ? options.token : !!options.token,
   };
 }
 

@@ -1,5 +1,5 @@
 // The position that survives a reload.
-import type { Parts } from "./cursor.js";
+import { withFilter, type Parts } from "./cursor.js";
 import { filterOf } from "./filter.js";
 import type { Options } from "./options.js";
 
@@ -10,30 +10,34 @@ export interface Bookmark {
   save(target: URL, parts?: Parts): void;
 }
 
-/** A reloaded page may ask for its first topics or its last, so the position is kept under both URLs. */
+/**
+ * A reloaded page may ask for its first topics or its last, so the position is kept under both URLs. The first is
+ * given up once another subscription keeps its own position there.
+ */
 export function createBookmark(first: URL, options: Pick<Options, "persist" | "lastEventId">): Bookmark {
-  /** Gives what is kept for `url`, after replacing it with `text` if one is given. */
-  function kept(url: URL, text?: string): string | null | undefined {
+  /** Gives what is kept for `url`, or replaces it with `text`. An empty text removes it. */
+  function kept(url: URL, text?: string): string | null | void {
     const key = `tidegate ${url.href} ${options.persist}`;
     try {
-      if (options.persist && text) sessionStorage.setItem(key, text);
-      return options.persist ? (text ?? sessionStorage.getItem(key)) : null;
+      if (options.persist) return sessionStorage[text ? "setItem" : text === "" ? "removeItem" : "getItem"](key, text!);
     } catch {
       // Storage is absent, forbidden or full. The position still survives reconnects.
-      return null;
     }
   }
 
-  const text = kept(first) || options.lastEventId;
+  let text = kept(first) || options.lastEventId;
   let last = text?.startsWith('[{"') ? (JSON.parse(text) as Parts) : [{ ...filterOf(first), position: text }];
+  let previous = first;
   return {
     restored: last,
-    save(target, parts = last) {
+    save(target, parts = withFilter(last, filterOf(target))) {
       last = parts;
       if (!options.persist) return;
+      for (const url of [first, previous]) if (kept(url) === text) kept(url, "");
       // An id is enough as long as the filter is the URL's own.
-      if (target === first && parts.length < 2) kept(first, parts[0]?.position);
-      else for (const url of [first, target]) kept(url, JSON.stringify(parts));
+      text = target === first && parts.length < 2 ? parts[0]?.position : JSON.stringify(parts);
+      kept((previous = target), text);
+      if (!kept(first)) kept(first, text);
     },
   };
 }

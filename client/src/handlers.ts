@@ -1,4 +1,5 @@
 // Hands one event to the app's handlers. Nothing that they or the payload do can escape.
+import type { Step } from "./cursor.js";
 import { guard, report } from "./error.js";
 import type { ChannelEvent } from "./event.js";
 import type { Handler, Options } from "./options.js";
@@ -13,14 +14,16 @@ function parseJson({ data, encoding }: Envelope): unknown {
   return data ? JSON.parse(data) : null;
 }
 
-/** Gives the parsed event, unless its payload can't be parsed. */
+/** Gives the step's parsed event, unless it has none or its payload can't be parsed. */
 export function handOver<T>(
   options: Options<T>,
   added: Added<T>,
-  id: string,
-  envelope: Envelope,
+  { id, envelope, parts }: Step,
 ): ChannelEvent<T> | undefined {
-  const raw = { ...envelope, id, sequence: sequenceOf(id) };
+  if (!envelope) return undefined;
+  // While topics stand at different positions, only all of those together are safe to resume from.
+  const apart = parts.some(({ position = id }) => position !== id);
+  const raw = { ...envelope, id: apart ? JSON.stringify(parts) : id, sequence: sequenceOf(id) };
   const name = raw.event;
   const fault = (reason: string, what: string, cause: unknown): void =>
     report(options, { reason, message: `${what} event ${id}: ${String(cause)}`, event: raw, cause });

@@ -1,5 +1,5 @@
 // Holds a subscription's steps in order until the app can take them.
-import type { Parts, Step } from "./cursor.js";
+import { withFilter, type Parts, type Step } from "./cursor.js";
 import { guard, report, TidegateError } from "./error.js";
 import { matches, type Filter } from "./filter.js";
 import { handOver, type Added } from "./handlers.js";
@@ -69,7 +69,7 @@ export function createInbox<T>(
       tellGap(step);
       // Before the handlers run, since one of them may reload the page.
       reached(step.parts);
-      const event = step.envelope && handOver(options, added, step.id, step.envelope);
+      const event = handOver(options, added, step);
       if (event) return event;
     }
     return undefined;
@@ -116,6 +116,7 @@ export function createInbox<T>(
     },
     narrow(filter) {
       for (const step of queue) {
+        step.parts = withFilter(step.parts, filter);
         if (!step.envelope || matches(filter, step.envelope.topic, step.envelope.event)) continue;
         waiting -= step.envelope.data.length;
         step.envelope = undefined;

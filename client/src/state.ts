@@ -20,7 +20,7 @@ export interface State {
   readonly cause: Cause | null;
   /** When the gateway was last heard. It moves about once a second at most. */
   readonly lastHeardAt: number | null;
-  /** `tab` while another tab holds the connection. */
+  /** With `tidegate/tabs`, `tab` while another tab holds the connection. */
   readonly transport: "stream" | "poll" | "tab";
   /** Whether events are waiting for `load`. */
   readonly loading: boolean;

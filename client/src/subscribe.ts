@@ -40,8 +40,8 @@ function channelUrl<T>(address: string | URL, options: Options<T>, topics = opti
   const url = new URL(address, globalThis.document?.baseURI ?? globalThis.location?.href);
   if (!/^https?:$/.test(url.protocol)) throw new TypeError("A channel's URL starts with http:// or https://");
   url.pathname = url.pathname.replace(/\/$/, "");
-  for (const topic of topics) url.searchParams.append("topic", topic);
-  for (const event of events) url.searchParams.append("event", event);
+  for (const topic of [topics].flat()) url.searchParams.append("topic", topic);
+  for (const event of [events].flat()) url.searchParams.append("event", event);
   if (from) url.searchParams.set("from", from);
   return url;
 }

@@ -93,6 +93,14 @@ suite("bindings", () => {
       await tab.receives(["b1"]);
       assert.equal(proxy.requests.at(-1).headers.authorization, `Bearer ${token}`);
     });
+
+    test(`${framework}: a function \`token\` that comes after a 401 is tried`, async (t) => {
+      const { channel, tab } = await scene(t, { access: JWT_ACCESS }, framework);
+      await render(tab, { label: "a" }, "closed");
+      await render(tab, { label: "b", token: jwt(), tokenByFunction: true });
+      await channel.publish(1);
+      await tab.receives(["b1"]);
+    });
   }
 
   test("rendering on a server shows `connecting`, and connects to nothing", async () => {

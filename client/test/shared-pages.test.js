@@ -115,6 +115,16 @@ suite("one connection in a page", () => {
     await tabs[2].receives(range(1, 47));
   });
 
+  test("a leader whose timers are held back, as a hidden tab's are, makes another tab's change at once", async (t) => {
+    const { tabs, carries, publish } = await threeTabs(t);
+    await tabs[0].run(() => void (window.setTimeout = () => 0));
+    await tabs[2].run(() => window.subscription.setTopics(["a", "c"]));
+    await tabs[2].reaches("connected");
+    await carries(3);
+    await publish(1);
+    await tabs[2].receives([1, 1]);
+  });
+
   test("a leader that the browser freezes hands over first, and catches up when it thaws", async (t) => {
     const { tabs, carries, publish } = await threeTabs(t, windowScene);
     await tabs[0].freeze();

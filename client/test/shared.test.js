@@ -153,6 +153,23 @@ suite("one connection", () => {
     readers.forEach(assertUnbroken);
   });
 
+  test("one that is at its connectsPerMinute stays on the old connection while the others change", async (t) => {
+    const [{ channel, proxy, url }, strict] = [
+      await proxied(t),
+      await createChannel({ limits: { connectsPerMinute: 1 } }),
+    ];
+    const [stays] = readEach(t, proxy.url + strict.path, ["a"]);
+    const [changes] = readEach(t, url, ["b"]);
+    await allConnected([stays, changes]);
+    for (const topic of ["c", "d", "e", "f"]) {
+      changes.setTopics([topic]);
+      await changes.reaches("connected");
+    }
+    await round(channel, [changes], ["f"], 1);
+    assertUnbroken(stays);
+    await round(strict, [stays], ["a"], 1);
+  });
+
   test("when the new connection fails, the old one goes on until the move succeeds", async (t) => {
     const { channel, proxy, url } = await proxied(t);
     const [stays, goes] = readEach(t, url, ["a", "b"]);

@@ -181,6 +181,76 @@ suite("changing topics", () => {
     await tab.receives(["new:1", "mine:4"]);
   });
 
+  for (const from of ["latest", "snapshot", "earliest"]) {
+    test(`under ${from}, each event of a change has an id that resumes with all of the rest`, async (t) => {
+      const { channel, url } = await proxied(t);
+      await channel.publish(...named("new.1:1", "mine:1"));
+      const reader = read(t, url, { from, topics: ["mine"] });
+      await reader.reaches("connected");
+      reader.close();
+      const before = reader.data.length;
+      await channel.publish(...named("mine:2", "mine:3", "new.2:1"));
+      const topics = ["mine", "new.*"];
+      reader.setTopics(topics);
+      reader.reconnect();
+      await reader.reaches("connected");
+      await channel.publish(...named("mine:4"));
+      await until(() => reader.data.includes("mine:4"));
+      // Under `latest` an added topic has no position yet, so a resume may bring more of it.
+      const due = (data) => data.filter((name) => from !== "latest" || name.startsWith("mine")).sort();
+      for (const index of range(before, reader.data.length - 2)) {
+        const resumed = read(t, url, { from, topics, lastEventId: reader.events[index].id });
+        await resumed.reaches("connected");
+        assert.deepEqual([due(resumed.data), resumed.gaps], [reader.data.slice(index + 1).sort(), []]);
+      }
+      assert.equal(new Set(reader.events.map(({ id }) => id)).size, reader.events.length);
+    });
+  }
+
+  test("with `persist`, topics that it has left hold no position, and don't disturb a subscription to them", async (t) => {
+    const { channel, tab } = await scene(t);
+    await tab.follow({ persist: true, topics: ["a"] });
+    for (const topics of [["a", "x"], ["a", "y"], ["b"]]) {
+      await tab.run((topics) => window.subscription.setTopics(topics), topics);
+      await tab.reaches("connected");
+    }
+    assert.equal(await tab.run(() => sessionStorage.length), 2);
+    await tab.follow({ persist: true, topics: ["a"] });
+    await channel.publish(...named("a:1"));
+    await tab.receives(["a:1"]);
+    await channel.publish(...named("b:1"));
+    await tab.receives(["a:1", "b:1"]);
+    await tab.page.reload();
+    await channel.publish(...named("a:2", "b:2"));
+    await tab.follow({ persist: true, topics: ["a"] });
+    await tab.follow({ persist: true, topics: ["b"] });
+    await tab.receives(["a:2", "b:2"]);
+  });
+
+  test("with `persist`, a topic that was removed and added again has its history after a reload", async (t) => {
+    const { channel, proxy, tab } = await scene(t);
+    const options = { persist: true, from: "earliest", topics: ["mine", "back"] };
+    await channel.publish(...named("back:1", "mine:1"));
+    await tab.follow(options);
+    await tab.receives(["back:1", "mine:1"]);
+    proxy.down();
+    await tab.run(() => [["mine"], ["mine", "back"]].forEach((topics) => window.subscription.setTopics(topics)));
+    await tab.page.reload();
+    proxy.up();
+    await channel.publish(...named("mine:2"));
+    await tab.follow(options);
+    await tab.receives(["back:1", "mine:2"]);
+  });
+
+  test("one topic as a string is that topic, and not its letters", async (t) => {
+    const { channel, url } = await proxied(t);
+    await channel.publish(...named("a:1", "ab:1", "cd:1", "c:1"));
+    const reader = read(t, url, { from: "earliest", topics: "ab" });
+    await reader.receives(["ab:1"]);
+    reader.setTopics("cd");
+    await reader.receives(["ab:1", "cd:1"]);
+  });
+
   test("with `acrossTabs`, a paused tab changes its topics, and then follows the tab that has those", async (t) => {
     const { channel, proxy, tab, newTab } = await scene(t);
     const other = await newTab();

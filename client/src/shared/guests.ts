@@ -8,7 +8,7 @@ import type { Multiplexer } from "./multiplexer.js";
 /** Characters that may be on their way to a tab. One that hangs is sent no more. */
 const MAX_UNREAD = 8_000_000;
 
-/** From a tab to the leader. With no request, it asks for a sign of life. */
+/** From a tab to the leader. With no request, it asks for a sign of life, and for any change that is due. */
 export interface Call {
   term: number;
   /** The name of the tab's BroadcastChannel, and of a lock that it holds for as long as it lives. */
@@ -74,7 +74,10 @@ function admit(multiplexer: Multiplexer, { term, tab }: Call, gone: () => void):
       const missed = count !== calls + 1;
       [calls, read] = [count, call.read];
       if (missed) return startOver();
-      if (!request) return deliver();
+      if (!request) {
+        multiplexer.nudge();
+        return deliver();
+      }
       if (request.type === "join") leaves.set(request.id, { type: "leave", gateway: request.gateway, id: request.id });
       else if (request.type === "leave") leaves.delete(request.id);
       multiplexer.take(request, tell);

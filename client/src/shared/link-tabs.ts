@@ -1,6 +1,7 @@
 // Finds the tab that has the multiplexer for all of a user's tabs. The one with the Web Lock leads.
 //
 // Each tab keeps its own positions. Under a new leader its streams join again from there, so nothing is handed over.
+import { after, type Timer } from "../backoff.js";
 import { linkHere, type Link, type Listener } from "./exchange.js";
 import { createGuests, type Call, type Delivery, type Guests } from "./guests.js";
 import { newId, type Expect, type Request } from "./messages.js";
@@ -13,6 +14,9 @@ const HUNG_TICKS = 4;
 const GATHER_MS = 30;
 /** A tab calls the leader each tick, and also whenever it has read this many characters. */
 const REPORT_EVERY = 500_000;
+/** A hidden leader's timers fire once a second, but messages reach it at once. So a tab calls it often after a request. */
+const NUDGE_MS = 35;
+const NUDGES = 30;
 
 /** A term is a leader's time in office. A later one has a greater number. */
 type Broadcast = { type: "leading"; term: number } | ({ type: "call" } & Call);
@@ -36,6 +40,7 @@ export function linkTabs(user: string, listener: Listener): Link {
   let [count, read, reported] = [0, 0, 0];
   let claim: AbortController | undefined;
   let releaseTab: (() => void) | undefined;
+  let nudging: Timer | undefined;
 
   const post = (message: Broadcast): void => everyone.postMessage(message);
   const call = (request?: Request): void =>
@@ -56,7 +61,14 @@ export function linkTabs(user: string, listener: Listener): Link {
     else if (request.type === "expect") expects.delete(request.owner);
     if (role.is === "leading") role.multiplexer.take(request, listener);
     else if (role.is === "apart") role.link.send(request);
-    else if (role.is === "following" && term) call(request);
+    else if (role.is === "following" && term) callAndNudge(request, NUDGES);
+  }
+
+  function callAndNudge(request: Request | undefined, times: number): void {
+    clearTimeout(nudging);
+    if (role.is !== "following") return;
+    call(request);
+    if (times) nudging = after(NUDGE_MS, () => callAndNudge(undefined, times - 1));
   }
 
   function rejoin(): void {
@@ -138,6 +150,7 @@ export function linkTabs(user: string, listener: Listener): Link {
     close() {
       become({ is: "closed" });
       clearInterval(ticker);
+      clearTimeout(nudging);
       claim?.abort();
       releaseTab?.();
       everyone.close();

@@ -5,6 +5,7 @@ import { createPool, type Pool } from "./pool.js";
 export interface Multiplexer {
   /** The notes of a stream that joins go to `tell`. */
   take(request: Request, tell: (note: Note, id: string) => void): void;
+  nudge(): void;
   close(): void;
 }
 
@@ -20,6 +21,7 @@ export function createMultiplexer(gatherMs: number): Multiplexer {
       else if (request.type === "leave") pool.leave(request.id);
       else pool.expect(request);
     },
+    nudge: () => pools.forEach((pool) => pool.nudge()),
     close: () => pools.forEach((pool) => pool.close()),
   };
 }

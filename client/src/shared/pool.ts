@@ -33,6 +33,8 @@ export interface Pool {
   join(join: Join, tell: (note: Note) => void): void;
   leave(id: string): void;
   expect(expect: Expect): void;
+  /** Makes a change that is due, ahead of a timer that is late. */
+  nudge(): void;
   close(): void;
 }
 
@@ -145,7 +147,10 @@ export function createPool(gateway: Gateway, gatherMs: number): Pool {
 
   function refuse(connection: Opened, stream: Served, ending: Ending): void {
     stream.next = undefined;
-    if (ending.reason === "rate-limited" && connection.overlap.has(channelOf(stream))) dropOldFirst();
+    // The gateway names the limit. This one frees itself with time, so dropping the old connection wouldn't help.
+    const tooOften = ending.message.includes("connectsPerMinute");
+    if (tooOften && stream.current) moveAt = Date.now() + 500 + (ending.waitMs ?? 0);
+    else if (!tooOften && ending.reason === "rate-limited" && connection.overlap.has(channelOf(stream))) dropOldFirst();
     else if (stream.current && !ending.status) putOffMove(ending.waitMs);
     else dismiss([stream], { type: "ended", ending });
     settle();
@@ -205,6 +210,7 @@ export function createPool(gateway: Gateway, gatherMs: number): Pool {
       expected.set(expect.owner, expect);
       settle();
     },
+    nudge: () => settle(true),
     close() {
       streams.forEach(forget);
       settle();
