@@ -16,13 +16,16 @@ export interface Bookmark {
  */
 export function createBookmark(first: URL, options: Pick<Options, "persist" | "lastEventId">): Bookmark {
   /** Gives what is kept for `url`, or replaces it with `text`. An empty text removes it. */
-  function kept(url: URL, text?: string): string | null | void {
+  function kept(url: URL, text?: string): string | null | undefined {
     const key = `tidegate ${url.href} ${options.persist}`;
     try {
-      if (options.persist) return sessionStorage[text ? "setItem" : text === "" ? "removeItem" : "getItem"](key, text!);
+      if (!options.persist) return undefined;
+      if (text === undefined) return sessionStorage.getItem(key);
+      sessionStorage[text ? "setItem" : "removeItem"](key, text);
     } catch {
       // Storage is absent, forbidden or full. The position still survives reconnects.
     }
+    return undefined;
   }
 
   let text = kept(first) || options.lastEventId;
