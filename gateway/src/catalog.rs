@@ -88,8 +88,8 @@ impl Catalog {
         self.listing.read().channels.values().cloned().collect()
     }
 
-    pub fn has_transient_topics(&self) -> bool {
-        self.listing.read().channels.values().any(|channel| channel.settings.load().config.transient.is_some())
+    pub fn any(&self, holds: impl Fn(&Channel) -> bool) -> bool {
+        self.listing.read().channels.values().any(|channel| holds(channel))
     }
 
     /// Hands the transient events in another gateway's message to this one's readers.
@@ -218,7 +218,9 @@ impl Catalog {
         tenant.quota.set(settings.config.quota.unwrap_or_default());
         let metrics =
             before.as_ref().map_or_else(|| Arc::new(ChannelMetrics::new(&name)), |(old, _)| old.metrics.clone());
-        settings.config.transient.iter().for_each(|_| metrics.transient_events.expect(TRANSIENT_OUTCOMES));
+        if settings.config.transient.is_some() {
+            metrics.transient_events.expect(TRANSIENT_OUTCOMES);
+        }
         let seats = match before {
             None => Seats::new(&self.capacity, &account, &tenant.quota),
             Some((channel, old)) => {

@@ -103,7 +103,6 @@ impl GatewayState {
                 }
             }
         };
-        let has_presence = || self.catalog.channels().iter().any(|channel| channel.has_presence());
         let footprints = || {
             let channels = self.catalog.channels().into_iter();
             let published = channels.filter(|channel| {
@@ -117,8 +116,12 @@ impl GatewayState {
         let receive_transient = async |message: &[u8]| self.catalog.receive_transient(message).await;
         tokio::join!(
             self.broker.run(footprints),
-            self.presence.run(has_presence, self.catalog.changes()),
-            self.relay.run(|| self.catalog.has_transient_topics(), self.catalog.changes(), receive_transient),
+            self.presence.run(|| self.catalog.any(Channel::has_presence), self.catalog.changes()),
+            self.relay.run(
+                || self.catalog.any(Channel::has_transient_topics),
+                self.catalog.changes(),
+                receive_transient
+            ),
             self.catalog.follow(&self.nats),
             self.revocation_store.follow(),
             self.reporter.report(&self.catalog),

@@ -46,6 +46,10 @@ impl Channel {
         self.settings.load().config.presence.is_some()
     }
 
+    pub fn has_transient_topics(&self) -> bool {
+        self.settings.load().config.transient.is_some()
+    }
+
     /// For a stranger's request, under these settings.
     pub fn entrance<'a>(&'a self, admission: &'a Admission, settings: &'a Arc<Settings>) -> Entrance<'a> {
         let Self { id, account, metrics, .. } = self;

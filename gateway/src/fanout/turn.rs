@@ -15,9 +15,7 @@ use crate::process::clock;
 
 /// Tells whether more work is waiting.
 pub fn take_turn(audience: &mut Audience, connections: &mut Connections) -> bool {
-    audience.turn.now = clock::steady_ms();
-    take_news(audience, connections);
-    audience.turn.is_held_back = eviction::must_hold_back(audience);
+    begin_turn(audience, connections);
     let has_more_to_sweep = !audience.turn.is_held_back && route_and_sweep(audience, connections);
 
     audience.turn.work = 0;
@@ -36,6 +34,12 @@ pub fn take_turn(audience: &mut Audience, connections: &mut Connections) -> bool
     let has_new_rounds = !audience.turn.is_held_back && audience.groups.waiting() > 0;
     let needs_attention = !(audience.attention.queue.is_empty() && audience.attention.evictions.is_empty());
     has_more_to_sweep || has_more_to_read || has_more_transient || has_new_rounds || needs_attention
+}
+
+fn begin_turn(audience: &mut Audience, connections: &mut Connections) {
+    audience.turn.now = clock::steady_ms();
+    take_news(audience, connections);
+    audience.turn.is_held_back = eviction::must_hold_back(audience);
 }
 
 /// What has happened since the last turn, besides events.
@@ -61,9 +65,7 @@ fn take_news(audience: &mut Audience, connections: &mut Connections) {
 
 /// A turn for transient events alone, which their publisher takes. An ordinary one follows, as after any post.
 pub fn take_transient_turn(audience: &mut Audience, connections: &mut Connections) {
-    audience.turn.now = clock::steady_ms();
-    take_news(audience, connections);
-    audience.turn.is_held_back = eviction::must_hold_back(audience);
+    begin_turn(audience, connections);
     // A subscription that has only just opened isn't live until it has been attended to.
     if audience.attention.queue.is_empty() {
         transient::deliver(audience, connections);

@@ -199,9 +199,10 @@ impl Call<'_> {
     }
 
     fn spend_quota(&self, events: &[Publication]) -> Result<(), Refusal> {
-        let spend =
-            |_| self.channel.tenant.quota.spend(events.len(), events.iter().map(|event| event.data.len()).sum());
-        self.settings.config.quota.map_or(Ok(()), spend)
+        if self.settings.config.quota.is_none() {
+            return Ok(());
+        }
+        self.channel.tenant.quota.spend(events.len(), events.iter().map(|event| event.data.len()).sum())
     }
 
     async fn admit_events(&self, events: &[Publication], by: Option<&str>) -> Result<(Outlet, Charge), Refusal> {

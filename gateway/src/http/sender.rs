@@ -15,13 +15,14 @@ use super::{
 use crate::{
     admission::{Lapse, limits::Client},
     log::format::own_key,
-    protocol::refusal::{Kind, Refusal},
+    protocol::{
+        refusal::{Kind, Refusal},
+        request::MAX_FILTERS,
+    },
     shares::Resource,
 };
 
 const BODY: (&str, usize) = ("a publish without the channel's publish token", 256 << 10);
-/// As many as a subscription may name.
-const MOST_TOPICS: usize = 64;
 const NO_ORIGIN: &str = "for a publish, a cookie, or a proxy's or a browser's own login, counts only with an Origin";
 
 impl Call<'_> {
@@ -72,8 +73,9 @@ impl Call<'_> {
     /// Gives the subscriber's subject, and spends its rate.
     async fn admit_sender(&self, events: &[Publication]) -> Result<Box<str>, Refusal> {
         let topics: BTreeSet<_> = events.iter().map(|event| event.topic.as_str()).collect();
-        if !(1..=MOST_TOPICS).contains(&topics.len()) {
-            return Err(Kind::BadRequest.because(format_args!("a subscriber's batch has 1 to {MOST_TOPICS} topics")));
+        // It is admitted as their reader, so it may name as many as a subscription may.
+        if !(1..=MAX_FILTERS).contains(&topics.len()) {
+            return Err(Kind::BadRequest.because(format_args!("a subscriber's batch has 1 to {MAX_FILTERS} topics")));
         }
         let topics: Vec<Pattern> = topics.into_iter().filter_map(|topic| topic.parse().ok()).collect();
         let (config, rate) = (&self.settings.config, self.settings.publisher_rate.as_ref());

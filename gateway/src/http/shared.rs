@@ -76,11 +76,9 @@ impl SharedRequest {
         let mut branches: Vec<_> =
             Branch::split(opened, marks.into_iter(), clock::steady_ms()).into_iter().map(Some).collect();
         let mut conclude = move |(place, outcome): (usize, Outcome)| {
-            branches[place]
-                .take()
-                .into_iter()
-                .zip([outcome])
-                .for_each(|(branch, outcome)| shared.conclude(branch, outcome));
+            if let Some(branch) = branches[place].take() {
+                shared.conclude(branch, outcome);
+            }
         };
         refused.into_iter().map(|(place, words)| (place, Err(words))).chain([first]).for_each(&mut conclude);
         if !undecided.is_empty() {

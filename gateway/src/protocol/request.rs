@@ -20,7 +20,7 @@ use super::{
 };
 
 pub const NO_RUNS: &str = "the channel has no runs: add runs to its spec";
-const MAX_FILTERS: usize = 64;
+pub const MAX_FILTERS: usize = 64;
 const MAX_POLL_EVENTS: usize = 1000;
 const MAX_WAIT: Duration = Duration::from_secs(60);
 

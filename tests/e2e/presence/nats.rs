@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{ACCESS, enter, join, listed, news, spec, until_listed, watch};
-use crate::rig::{Gateway, NatsServer, Site, TOKEN, eventually, gateway::refusal, issuer::token, site::PATH};
+use crate::rig::{Site, TOKEN, eventually, gateway::refusal, issuer::token, site::PATH};
 
 #[tokio::test]
 async fn an_outage_that_is_longer_than_every_clock_shows_nobody_leaving() {
@@ -53,13 +53,7 @@ async fn a_bucket_that_is_deleted_or_purged_is_filled_again_and_nobody_is_seen_t
 
 #[tokio::test]
 async fn a_gateway_that_may_not_write_the_bucket_serves_events_and_names_the_permission() {
-    let users = r#"no_auth_user: admin
-        authorization { users: [
-            {user: admin, password: a}
-            {user: gateway, password: g, permissions: {publish: {deny: "$KV.sse-members.>"}}}
-        ] }"#;
-    let site = Site::with(NatsServer::with_config(users).await, ACCESS, &[]).await;
-    let gateway = Gateway::start(&site.nats.url().replace("//", "//gateway:g@"), &["--workers=1"]).await;
+    let (site, gateway) = Site::with_gateway_denied("$KV.sse-members.>", ACCESS).await;
     let mut ann = enter(&gateway, "topic=room.1", json!({})).await;
     assert!(!gateway.process.log().to_lowercase().contains("violation"));
 

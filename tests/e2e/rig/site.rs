@@ -51,6 +51,20 @@ impl Site {
         Self { dev: Gateway::spawn(command).ready().await, nats, folder }
     }
 
+    /// With a second gateway, whose NATS user may not publish to these subjects.
+    pub async fn with_gateway_denied(subjects: &str, spec: &str) -> (Self, Gateway) {
+        let users = format!(
+            r#"no_auth_user: admin
+            authorization {{ users: [
+                {{user: admin, password: a}}
+                {{user: gateway, password: g, permissions: {{publish: {{deny: "{subjects}"}}}}}}
+            ] }}"#
+        );
+        let site = Self::with(NatsServer::with_config(&users).await, spec, &[]).await;
+        let gateway = Gateway::start(&site.nats.url().replace("//", "//gateway:g@"), &["--workers=1"]).await;
+        (site, gateway)
+    }
+
     /// One more gateway on the same NATS.
     pub async fn gateway(&self, flags: &[&str]) -> Gateway {
         Gateway::start(&self.nats.url(), flags).await

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{EVENTS, SPEC, TYPING, send, until_relayed};
-use crate::rig::{Gateway, NatsServer, Site, eventually, gateway::refusal, site::PATH};
+use crate::rig::{NatsServer, Site, eventually, gateway::refusal, site::PATH};
 
 #[tokio::test]
 async fn without_nats_they_reach_this_gateways_readers_and_afterwards_the_others_again() {
@@ -21,13 +21,7 @@ async fn without_nats_they_reach_this_gateways_readers_and_afterwards_the_others
 
 #[tokio::test]
 async fn a_gateway_with_yesterdays_permissions_stores_events_and_names_what_it_lacks() {
-    let users = r#"no_auth_user: admin
-        authorization { users: [
-            {user: admin, password: a}
-            {user: gateway, password: g, permissions: {publish: {deny: "_TIDEGATE.>"}}}
-        ] }"#;
-    let site = Site::with(NatsServer::with_config(users).await, SPEC, &[]).await;
-    let gateway = Gateway::start(&site.nats.url().replace("//", "//gateway:g@"), &["--workers=1"]).await;
+    let (site, gateway) = Site::with_gateway_denied("_TIDEGATE.>", SPEC).await;
     gateway.process.wait_for_log("transient events can't reach").await;
     let detail = refusal(gateway.post(TYPING), 503).await;
     assert!(detail.contains("publish and subscribe to _TIDEGATE.sse.gateway.transient"), "{detail}");
